@@ -13,6 +13,7 @@ test: $(VENV)/has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 	$(BIN)/pytest -q -n auto --maxprocesses 4
 
 test-sb3: $(VENV)/has-test-sb3

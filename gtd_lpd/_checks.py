@@ -7,6 +7,8 @@ from numbers import Integral, Real
 from types import ModuleType
 from typing import Any
 
+MAX_BYTES = 4 * 2**30  # for any one array
+
 
 def check_int(name: str, value: Any, *, minimum: int) -> int:
     """Return `value` as an int of at least `minimum`."""
@@ -29,11 +31,28 @@ def check_real(name: str, value: Any, *, low: float = 0.0, high: float = math.in
     return float(value)
 
 
+def check_flag(name: str, value: Any) -> bool:
+    """Return `value` as a bool."""
+    # By name, so that the command can start without NumPy.
+    if type(value).__name__ not in ("bool", "bool_"):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+    return bool(value)
+
+
 def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
     """Return `value` if it is one of `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
     return value
+
+
+def refuse_if_large(what: str, n_bytes: float, advice: str) -> None:
+    """Raise before an allocation that would pass the limit."""
+    if n_bytes > MAX_BYTES:
+        raise ValueError(
+            f"{what} would take {n_bytes / 2**30:,.1f} GB, over the limit of "
+            f"{MAX_BYTES / 2**30:.0f} GB; {advice}"
+        )
 
 
 def import_extra(module: str, *, extra: str, purpose: str) -> ModuleType:

@@ -17,6 +17,7 @@ import gtd_lpd
 from gtd_lpd._checks import import_extra
 from gtd_lpd._files import check_writable
 from gtd_lpd._lookup import find_object
+from gtd_lpd._options import FIT_OPTIONS
 
 if TYPE_CHECKING:
     from gtd_lpd import Evaluation
@@ -24,23 +25,9 @@ if TYPE_CHECKING:
 _POLICY = "module:name, path/to/file.py:name, 'random', or 'reference' for the env's own"
 
 
-def _number_or_auto(text: str) -> float | str:
-    return text if text == "auto" else float(text)
-
-
 # A flag that is left out is not passed on, so the defaults stay the library's.
-_FIT_FLAGS: dict[str, tuple[Any, str]] = {
-    "gamma": (float, "the discount"),
-    "features": (str, "auto, tile, pca, onehot, or module:name of your own"),
-    "rho": (float, "L2 penalty"),
-    "l1": (float, "L1 penalty"),
-    "prior": (_number_or_auto, "pseudo-visits a feature; 0 turns the prior off"),
-    "trace_decay": (_number_or_auto, "the lambda of eligibility traces"),
-    "solver": (str, "lpd or lstd"),
-    "mode": (str, "auto, sc-sc, direct or smoothing"),
-    "tol": (float, "the relative residual to stop at"),
-    "max_iter": (int, "the most iterations"),
-}
+_FIT_FLAGS = {name: (option.parse, option.help) for name, option in FIT_OPTIONS.items()}
+_FIT_FLAGS["features"] = (str, "auto, tile, pca, onehot, or module:name of your own")
 _RUN_FLAGS: dict[str, tuple[Any, str]] = {
     "n_steps": (int, "transitions to collect"),
     "seed": (int, "fixes the run"),

@@ -1,37 +1,39 @@
 """The pipeline: collect or take transitions, fit, and judge the fit."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 from gtd_lpd._files import PathLike
+from gtd_lpd._options import FitOptions, lists_fit_options
+from gtd_lpd._types import EnvLike, Features, Policy
 from gtd_lpd.data import Layout, Transitions
-from gtd_lpd.mspbe.design import Target
-from gtd_lpd.mspbe.estimator import MSPBEEstimator, plan_of
-from gtd_lpd.mspbe.fitting import fit_values
-from gtd_lpd.mspbe.moments import MAX_CHUNK, check_transitions
-from gtd_lpd.mspbe.selection import Plan
+from gtd_lpd.mspbe.fitting.fit import fit_values
+from gtd_lpd.mspbe.fitting.plan import Plan
+from gtd_lpd.mspbe.moments.build import MAX_CHUNK, check_transitions
+from gtd_lpd.mspbe.moments.design import Target
+from gtd_lpd.policies.adapt import is_model
+from gtd_lpd.policies.kinds import check_order
+from gtd_lpd.policies.target import action_range
 from gtd_lpd.results import Evaluation, storage
 from gtd_lpd.results.assess import assess
 from gtd_lpd.rollout import Rollout, action_probabilities, check_policy
-from gtd_lpd.rollout.adapt import is_model
-from gtd_lpd.rollout.policies import check_order
-from gtd_lpd.rollout.target import action_range
 
 _SAMPLE_BYTES = 2**29  # of observations, kept to choose the features on
 
 
+@lists_fit_options
 def evaluate_policy(
-    env: Any,
-    policy: Any,
+    env: EnvLike,
+    policy: Policy,
     *,
     n_steps: int = 100_000,
     seed: int | None = None,
     n_jobs: int | None = None,
     progress: bool = True,
     deterministic: bool = True,
-    behavior_policy: Any = None,
-    **options: Any,
+    behavior_policy: Policy | None = None,
+    **options: Unpack[FitOptions],
 ) -> Evaluation:
     """Run a policy in an env, and return its value function.
 
@@ -42,8 +44,6 @@ def evaluate_policy(
     behavior_policy : optional
         Run this policy instead, and evaluate `policy` from what it did.
     **options
-        The fit options of `MSPBEEstimator`: gamma, features, rho, l1, prior, trace_decay, solver,
-        mode, tol and max_iter.
 
     Warns
     -----
@@ -52,7 +52,7 @@ def evaluate_policy(
     """
     check_order(env)
     check_policy(policy)
-    plan = _plan(options)
+    plan = Plan.of(options)
     actor = policy if behavior_policy is None else behavior_policy
     with Rollout(
         env,
@@ -70,8 +70,13 @@ def evaluate_policy(
     return assess(fit, target, run.settings | _model_settings(policy, deterministic))
 
 
+@lists_fit_options
 def evaluate_transitions(
-    data: Transitions, *, policy: Any = None, deterministic: bool = True, **options: Any
+    data: Transitions,
+    *,
+    policy: Policy | None = None,
+    deterministic: bool = True,
+    **options: Unpack[FitOptions],
 ) -> Evaluation:
     """Return a value function fitted to recorded steps.
 
@@ -84,15 +89,16 @@ def evaluate_transitions(
     deterministic : bool
         Passed to a model's `predict`.
     **options
-        As for `evaluate_policy`.
     """
     check_transitions(data)
-    plan = _plan(options)
+    plan = Plan.of(options)
     target = None if policy is None else _target(policy, data, deterministic)
     return assess(fit_values(plan, data, target), target, _model_settings(policy, deterministic))
 
 
-def load(path: PathLike, *, features: Any = None, policy: Any = None) -> Evaluation:
+def load(
+    path: PathLike, *, features: Features | None = None, policy: Policy | None = None
+) -> Evaluation:
     """Read a result that `Evaluation.save` wrote. Nothing in the file is run.
 
     Parameters
@@ -103,7 +109,7 @@ def load(path: PathLike, *, features: Any = None, policy: Any = None) -> Evaluat
     policy : optional
         The target policy of a Q fit whose features are not a table.
     """
-    result = storage.read(path, features)
+    result = Evaluation(**storage.read(path, features))
     if policy is not None:
         function, settings = result._function, result.settings
         if not function.n_actions:
@@ -114,13 +120,6 @@ def load(path: PathLike, *, features: Any = None, policy: Any = None) -> Evaluat
     if result.featurizer is not None and (features is not None or policy is not None):
         storage.check_reproduces(result, path)
     return result
-
-
-def _plan(options: dict[str, Any]) -> Plan:
-    names = [field.name for field in fields(MSPBEEstimator)]
-    if unknown := sorted(set(options) - set(names)):
-        raise TypeError(f"unknown option {unknown[0]!r}; the fit options are {', '.join(names)}")
-    return plan_of(MSPBEEstimator(**options))
 
 
 def _model_settings(policy: Any, deterministic: bool) -> dict[str, Any]:

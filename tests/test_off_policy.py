@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import gtd_lpd as gl
-from gtd_lpd.mspbe import fitting
+from gtd_lpd.mspbe.fitting import fit as fitting
 from gtd_lpd_envs import exact_values, reference_policy
 from scripts.accuracy import MAIN, mostly, true_values
 from tests.oracles import changed, ignoring, minimiser, moments_by_loop, random_chain

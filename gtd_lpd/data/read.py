@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from gtd_lpd._checks import check_choice, import_extra
-from gtd_lpd.data.episodes import to_transitions
-from gtd_lpd.data.log import Log
-from gtd_lpd.data.minari_datasets import find_dataset, open_dataset, read_dataset
-from gtd_lpd.data.names import Choices, ColumnMap, check_columns
-from gtd_lpd.data.npz import read_npz
+from gtd_lpd.data.logs.columns import Choices, ColumnMap, check_columns
+from gtd_lpd.data.logs.episodes import to_steps
+from gtd_lpd.data.logs.log import Log, Steps
+from gtd_lpd.data.logs.minari_datasets import find_dataset, open_dataset, read_dataset
+from gtd_lpd.data.logs.npz import read_npz
 from gtd_lpd.data.transitions import Transitions
 
 _SUFFIXES = {
@@ -93,10 +93,13 @@ def read_transitions(
             raise ValueError(f"{name} does not apply to a {kind} source; leave it out")
 
     log = _read(kind, source, choices, encoding, delimiter, decimal)
-    if isinstance(log, Transitions):
-        return log
+    if not isinstance(log, Log):
+        try:
+            return Transitions(**log)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{source} is damaged: {error}") from None
     log.absent = {field for field, names in choices.items() if not names}
-    data = to_transitions(log)
+    data = Transitions(**to_steps(log))
     for doubt in log.doubts:
         warnings.warn(doubt, stacklevel=2)
     return data
@@ -133,16 +136,16 @@ def _read(
     encoding: str | None,
     delimiter: str | None,
     decimal: str | None,
-) -> Transitions | Log:
+) -> Steps | Log:
     if kind == "NPZ":
         return read_npz(source, choices)
     if kind == "Minari":
         return read_dataset(open_dataset(source) if isinstance(source, Path) else source)
 
     import_extra("pyarrow", extra="logs", purpose=f"reading a {kind} log")
-    from gtd_lpd.data.frames import open_frame, open_parquet
-    from gtd_lpd.data.tables import read_table
-    from gtd_lpd.data.text import open_text
+    from gtd_lpd.data.logs.frames import open_frame, open_parquet
+    from gtd_lpd.data.logs.tables import read_table
+    from gtd_lpd.data.logs.text import open_text
 
     if kind == "text":
         table = open_text(source, choices, encoding, delimiter)

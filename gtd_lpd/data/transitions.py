@@ -11,17 +11,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from gtd_lpd._files import PathLike
 from gtd_lpd.data.layout import Layout
-
-COLUMNS = (
-    "obs",
-    "actions",
-    "rewards",
-    "next_obs",
-    "terminated",
-    "truncated",
-    "behavior_prob",
-    "interrupted",
-)
+from gtd_lpd.data.logs.log import COLUMNS
+from gtd_lpd.data.logs.write import write_steps
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -137,9 +128,7 @@ class Transitions:
             Ends in .npz, .parquet, .csv or .tsv. NPZ also keeps shapes, types and layouts. The
             others have a column for each scalar, and need the `logs` extra.
         """
-        from gtd_lpd.data.write import write_transitions
-
-        write_transitions(self, path)
+        write_steps(vars(self), path)
 
     @staticmethod
     def concatenate(batches: Sequence[Transitions]) -> Transitions:

@@ -1,5 +1,6 @@
 """What our transformers share: input checks and size limits."""
 
+from enum import Enum
 from typing import Any
 
 import numpy as np
@@ -8,20 +9,37 @@ from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-MAX_BYTES = 4 * 2**30  # for any one array
 
+class Kind(Enum):
+    """What a featurizer's rows are like, which decides the prior, the solve and the checks."""
 
-def refuse_if_large(what: str, n_bytes: float, advice: str) -> None:
-    """Raise before an allocation that would pass the limit."""
-    if n_bytes > MAX_BYTES:
-        raise ValueError(
-            f"{what} would take {n_bytes / 2**30:,.1f} GB, over the limit of "
-            f"{MAX_BYTES / 2**30:.0f} GB; {advice}"
-        )
+    TABLE = "one 1 in each row"
+    TILES = "as many ones in each row as there are tilings"
+    DENSE = "any other numbers, however they are stored"
+
+    @property
+    def is_local(self) -> bool:
+        """Whether each feature stands for a region, so that its sum counts the visits there."""
+        return self is not Kind.DENSE
+
+    @classmethod
+    def of_rows(cls, rows: Any) -> "Kind":
+        """Tell the kind of a user's own features, which do not say."""
+        if not sp.issparse(rows):
+            return cls.DENSE
+        counts = np.diff(rows.indptr)
+        if not (counts[0] and (counts == counts[0]).all() and (rows.data == 1).all()):
+            return cls.DENSE
+        return cls.TABLE if counts[0] == 1 else cls.TILES
 
 
 class Featurizer(TransformerMixin, BaseEstimator):
     """A scikit-learn transformer that also takes observations as Gymnasium gives them."""
+
+    @property
+    def kind(self) -> Kind:
+        """What the fitted features are like."""
+        return Kind.DENSE
 
     def describe(self) -> str:
         """Say in a few words what the fitted features are."""

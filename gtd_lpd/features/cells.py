@@ -6,7 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from gtd_lpd.features.base import Featurizer, refuse_if_large
+from gtd_lpd._checks import refuse_if_large
+from gtd_lpd.features.base import Featurizer, Kind
 
 MAX_FEATURES = 2_000_000
 Keys = NDArray[np.int64]
@@ -27,6 +28,10 @@ class CellFeatures(Featurizer):
     keys_: Keys
     stride_: int
     n_tilings_: int
+
+    @property
+    def kind(self) -> Kind:
+        return Kind.TABLE if self.n_tilings_ == 1 else Kind.TILES
 
     def _lay_out(self, X: NDArray[Any]) -> None:
         """Place the tilings, and set `n_tilings_`."""

@@ -17,12 +17,14 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from gtd_lpd.data import Layout
-from gtd_lpd.features.base import Featurizer
+from gtd_lpd.features.base import Featurizer, Kind
 from gtd_lpd.features.cells import MAX_FEATURES, CellFeatures
 from gtd_lpd.features.onehot import OneHotFeatures
 from gtd_lpd.features.pca import PCAFeatures
 
 MAX_DENSE_FEATURES = 5000
+CONSTANT_SAMPLE = 10_000  # rows; twice the most dense features, so enough to fit a constant
+_CONSTANT_MISS = 0.01  # features that miss 1 by more would bias every value visibly
 _CHUNK = 20_000  # observations
 Rows = Any  # a 2-D array or a CSR matrix
 
@@ -73,9 +75,13 @@ class Encoder:
             return encoder
         # Centred features cannot express a constant, and then a constant reward gives b = 0.
         encoder.transform(states[:2])  # refuses too many features before there are many rows
-        sample = encoder.transform(states[:: len(states) // 10_000 + 1])
+        sample = encoder.transform(states[:: len(states) // CONSTANT_SAMPLE + 1])
         miss = np.sqrt(np.mean((sample @ fit_ones(sample) - 1) ** 2))
-        return replace(encoder, add_constant=bool(miss > 0.01))
+        return replace(encoder, add_constant=bool(miss > _CONSTANT_MISS))
+
+    def kind_of(self, rows: Rows) -> Kind:
+        """Return the kind that the featurizer declares, or else the one that its `rows` show."""
+        return self.inner.kind if isinstance(self.inner, Featurizer) else Kind.of_rows(rows)
 
     @property
     def is_table(self) -> bool:

@@ -54,9 +54,9 @@ class MultiScaleTiles(CellFeatures):
         rng, size = np.random.default_rng(self.random_state), X.shape[1]
         # A few wild observations must not squeeze all the others into one tile.
         inner = np.quantile(X[:: len(X) // _SAMPLE + 1].astype(np.float64), [0.002, 0.998], axis=0)
-        reach = np.where(inner[1] > inner[0], 2 * (inner[1] - inner[0]), np.inf)
-        self.low_ = np.maximum(X.min(axis=0).astype(np.float64), inner[0] - reach)
-        self.high_ = np.minimum(X.max(axis=0).astype(np.float64), inner[1] + reach)
+        margin = np.where(inner[1] > inner[0], 2 * (inner[1] - inner[0]), np.inf)
+        self.low_ = np.maximum(X.min(axis=0).astype(np.float64), inner[0] - margin)
+        self.high_ = np.minimum(X.max(axis=0).astype(np.float64), inner[1] + margin)
         sample = self._merge(X[rng.permutation(len(X))[:_SAMPLE]])[0]
 
         relevance = relevance_of(self.relevance, size)

@@ -5,8 +5,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gtd_lpd._checks import check_int
-from gtd_lpd.features.base import Featurizer, refuse_if_large, relevance_of
+from gtd_lpd._checks import check_int, refuse_if_large
+from gtd_lpd.features.base import Featurizer, relevance_of
 
 _CHUNK = 500  # rows that stay in the cache
 

@@ -1,6 +1,6 @@
 """Evaluations: their intervals, diagnostics, files and plots."""
 
-from gtd_lpd.results.diagnostics import EvaluationWarning
 from gtd_lpd.results.evaluation import Evaluation
+from gtd_lpd.trust.diagnostics import EvaluationWarning
 
 __all__ = ["Evaluation", "EvaluationWarning"]

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from gtd_lpd.mspbe.design import Target
-from gtd_lpd.mspbe.fitting import ValueFit
-from gtd_lpd.results.diagnostics import EvaluationWarning, diagnose
-from gtd_lpd.results.evaluation import Evaluation, Samples
+from gtd_lpd.mspbe.fitting.fit import ValueFit
+from gtd_lpd.mspbe.moments.design import Target
+from gtd_lpd.results.evaluation import Evaluation
 from gtd_lpd.results.function import ValueFunction
-from gtd_lpd.results.interval import StartEstimate
+from gtd_lpd.results.record import Samples
+from gtd_lpd.trust.diagnostics import EvaluationWarning, diagnose
+from gtd_lpd.trust.interval import StartEstimate
 
 _PLOTTED = 3000  # points
 _PLOTTED_ENTRIES = 100_000
@@ -18,19 +19,19 @@ _PLOTTED_ENTRIES = 100_000
 
 def assess(fit: ValueFit, target: Target | None, run: dict[str, Any]) -> Evaluation:
     """Return the result of a fit, and warn of its serious findings."""
-    start, tally, held, solve = StartEstimate.of(fit), fit.tally, fit.held_out, fit.solve
+    start, totals, held, solve = StartEstimate.of(fit), fit.totals, fit.held_out, fit.solve
     findings = diagnose(fit, start)
     for finding in findings:
         if finding.serious:
             warnings.warn(finding.text, EvaluationWarning, stacklevel=3)
-    finished = tally.n_finished
+    finished = totals.n_finished
     influence = None if target is None else start.influence
     off_policy = "Q fit" if fit.design.is_q else "importance ratios"
     return Evaluation(
         start_value=start.value,
         start_interval=start.interval,
-        monte_carlo_return=tally.finished_discounted / finished if finished else None,
-        mean_episode_return=tally.finished_return / finished if finished else None,
+        monte_carlo_return=totals.finished_discounted / finished if finished else None,
+        mean_episode_return=totals.finished_return / finished if finished else None,
         holdout_error=None if held is None else held.error,
         holdout_spread=None if held is None else float(held.observed.std()),
         effective_sample_size=None if influence is None else influence.effective_size,

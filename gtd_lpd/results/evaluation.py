@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,26 +12,19 @@ from numpy.typing import NDArray
 
 from gtd_lpd._files import PathLike
 from gtd_lpd.features.encoder import pack_finite
-from gtd_lpd.results.diagnostics import EvaluationWarning
-from gtd_lpd.results.function import ValueFunction
+from gtd_lpd.results.plots import plot
+from gtd_lpd.results.record import Record
+from gtd_lpd.results.storage import save
+from gtd_lpd.results.summary import summary
 from gtd_lpd.saddle.linalg import Vector
+from gtd_lpd.trust.diagnostics import EvaluationWarning
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-@dataclass(frozen=True, eq=False)
-class Samples:
-    """A few states with their values, and a few held-out predictions with their returns."""
-
-    states: NDArray[Any]
-    values: Vector
-    predicted: Vector
-    observed: Vector
-
-
 @dataclass(frozen=True, eq=False, repr=False)
-class Evaluation:
+class Evaluation(Record):
     """A policy's value function, with the evidence on its error. Print it for a summary.
 
     Attributes
@@ -60,32 +53,6 @@ class Evaluation:
         What was run and what was chosen.
     """
 
-    start_value: float
-    start_interval: tuple[float, float]
-    monte_carlo_return: float | None
-    mean_episode_return: float | None
-    holdout_error: float | None
-    holdout_spread: float | None
-    effective_sample_size: float | None
-    diagnostics: tuple[str, ...]
-    converged: bool
-    n_iter: int
-    mode: str
-    residual: float
-    mspbe: float
-    n_transitions: int
-    n_episodes: int
-    gamma: float
-    settings: dict[str, Any]
-    history: Vector = field(metadata={"array": True})
-    _function: ValueFunction = field(metadata={"array": True})
-    _samples: Samples = field(metadata={"array": True})
-
-    @property
-    def weights(self) -> Vector:
-        """One weight a feature; in a Q fit, (n_features, n_actions) flattened."""
-        return self._function.weights
-
     @property
     def featurizer(self) -> Any:
         """The fitted featurizer. In a V fit, value(obs) is its transform(obs) @ weights."""
@@ -113,14 +80,8 @@ class Evaluation:
         """Return which observations are near enough to the data for their values to be fitted."""
         return self._function.raw(pack_finite(self._function.layout, obs))[1]
 
-    def to_dict(self) -> dict[str, Any]:
-        """Return the attributes that are not arrays."""
-        return {f.name: getattr(self, f.name) for f in fields(self) if not f.metadata}
-
     def save(self, path: PathLike) -> None:
         """Write one .npz file, whole or not at all. `load` reads it."""
-        from gtd_lpd.results.storage import save
-
         save(self, path)
 
     def plot(self, path: PathLike | None = None, *, dims: Sequence[int] | None = None) -> Figure:
@@ -133,13 +94,9 @@ class Evaluation:
         dims : two ints, optional
             The entries of the observation to map; by default those that matter most.
         """
-        from gtd_lpd.results.plots import plot
-
         return plot(self, path, dims)
 
     def __repr__(self) -> str:
-        from gtd_lpd.results.summary import summary
-
         return summary(self)
 
 

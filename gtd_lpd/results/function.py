@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gtd_lpd.data import Layout
+from gtd_lpd.features.base import Kind
 from gtd_lpd.features.encoder import Encoder, Rows
-from gtd_lpd.mspbe.design import Target
-from gtd_lpd.mspbe.fitting import ValueFit
+from gtd_lpd.mspbe.fitting.fit import ValueFit
+from gtd_lpd.mspbe.moments.design import Target
 from gtd_lpd.saddle.linalg import Vector
 
 _MARGIN = 0.25  # of the data's range, beyond which an observation is outside the data
@@ -50,10 +51,10 @@ class ValueFunction:
 
     @classmethod
     def of(cls, fit: ValueFit, target: Target | None) -> ValueFunction:
-        design, tally, layout = fit.design, fit.tally, fit.encoder.layout
+        design, totals, layout = fit.design, fit.totals, fit.encoder.layout
         visited, box, table = np.zeros(0, dtype=bool), np.zeros((2, 0)), np.zeros((0, 0))
-        if design.tilings:
-            seen = tally.visits + (tally.endings if design.tilings == 1 else 0)
+        if design.kind.is_local:
+            seen = totals.visits + (totals.endings if design.kind is Kind.TABLE else 0)
             visited = seen.reshape(-1, design.n_actions).sum(axis=1) > 0
         categorical = fit.encoder.is_table or (layout.shape == () and layout.discrete[0])
         if not categorical and layout.size <= _MAX_BOX:
@@ -63,9 +64,9 @@ class ValueFunction:
             box = np.array([low - margin, high + margin])
         policy = target.probabilities if target is not None and design.is_q else None
         if design.is_q and fit.encoder.is_table:
-            # The tally met every state, even in a streamed run. One that nobody met has a single
+            # The totals met every state, even in a streamed run. One that nobody met has a single
             # value for all its actions, so any probabilities will do.
-            table = tally.choices.reshape(-1, design.n_actions) + 1e-300
+            table = totals.choices.reshape(-1, design.n_actions) + 1e-300
             table /= table.sum(axis=1, keepdims=True)
         n_actions = design.n_actions if design.is_q else 0
         return cls(layout, fit.encoder, fit.solve.weights, n_actions, visited, box, table, policy)

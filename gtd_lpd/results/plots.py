@@ -11,7 +11,7 @@ import numpy as np
 from gtd_lpd._checks import import_extra
 from gtd_lpd._files import PathLike, atomic_write, check_writable
 from gtd_lpd.data import Layout
-from gtd_lpd.results.evaluation import Evaluation
+from gtd_lpd.results.record import Record
 from gtd_lpd.saddle.linalg import Vector
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ def check_image_path(path: PathLike) -> str:
     return kind
 
 
-def plot(result: Evaluation, path: PathLike | None, dims: Sequence[int] | None) -> Figure:
+def plot(result: Record, path: PathLike | None, dims: Sequence[int] | None) -> Figure:
     """Draw the figure, and write it if there is a path."""
     size = result._function.layout.size
     if dims is not None and (len(dims) != 2 or not all(0 <= dim < size for dim in dims)):
@@ -58,7 +58,7 @@ def plot(result: Evaluation, path: PathLike | None, dims: Sequence[int] | None) 
     return figure
 
 
-def _on_grid(result: Evaluation, grid: Vector) -> Vector | None:
+def _on_grid(result: Record, grid: Vector) -> Vector | None:
     """Return values with NaN outside the data; None if a loaded result cannot compute them."""
     function = result._function
     if function.encoder is None or function.lacks_policy:
@@ -67,7 +67,7 @@ def _on_grid(result: Evaluation, grid: Vector) -> Vector | None:
     return np.where(covered, values, np.nan)
 
 
-def _value_curve(axes: Axes, result: Evaluation) -> None:
+def _value_curve(axes: Axes, result: Record) -> None:
     layout, samples = result._function.layout, result._samples
     x, values = samples.states.ravel(), samples.values
     if layout.discrete[0]:
@@ -79,7 +79,7 @@ def _value_curve(axes: Axes, result: Evaluation) -> None:
     axes.set(xlabel="observation", ylabel="value", title="Value of visited states")
 
 
-def _value_map(axes: Axes, result: Evaluation, dims: Sequence[int] | None) -> None:
+def _value_map(axes: Axes, result: Record, dims: Sequence[int] | None) -> None:
     layout, samples = result._function.layout, result._samples
     states = samples.states.reshape(len(samples.states), -1).astype(float)
     if dims is None and layout.size > _MAX_NAMED:
@@ -131,7 +131,7 @@ def _names(layout: Layout, prefix: str = "obs") -> list[str]:
     return [name for key, part in pairs for name in _names(part, f"{prefix}[{key!r}]")]
 
 
-def _returns(axes: Axes, result: Evaluation) -> None:
+def _returns(axes: Axes, result: Record) -> None:
     predicted, observed = result._samples.predicted, result._samples.observed
     kind = "corrected" if result.settings["off_policy"] else "observed"
     axes.set(xlabel="predicted value", ylabel=f"{kind} return", title="Held-out steps")
@@ -149,7 +149,7 @@ def _returns(axes: Axes, result: Evaluation) -> None:
     axes.locator_params(nbins=6)
 
 
-def _convergence(axes: Axes, result: Evaluation) -> None:
+def _convergence(axes: Axes, result: Record) -> None:
     iterations, residuals = result.history.T
     axes.semilogy(
         iterations, np.maximum(residuals, 1e-17), marker="." if len(residuals) < 50 else ""

@@ -16,14 +16,14 @@ from gtd_lpd._files import PathLike, atomic_write
 from gtd_lpd.data import Layout
 from gtd_lpd.features.encoder import Encoder
 from gtd_lpd.features.state import from_state, to_state
-from gtd_lpd.results.evaluation import Evaluation, Samples
 from gtd_lpd.results.function import ValueFunction
+from gtd_lpd.results.record import Record, Samples
 
 FORMAT = 1
 _FUNCTION_ARRAYS = ("weights", "visited", "box", "policy_table")
 
 
-def save(result: Evaluation, path: PathLike) -> None:
+def save(result: Record, path: PathLike) -> None:
     """Write `result` to exactly this path."""
     function, encoder = result._function, result._function.encoder
     arrays: dict[str, Any] = {name: getattr(function, name) for name in _FUNCTION_ARRAYS}
@@ -40,8 +40,8 @@ def save(result: Evaluation, path: PathLike) -> None:
         )
 
 
-def read(path: PathLike, features: Any) -> Evaluation:
-    """Read a result, with the user's own featurizer if it had one."""
+def read(path: PathLike, features: Any) -> dict[str, Any]:
+    """Read a result's fields, with the user's own featurizer if it had one."""
     arrays = _arrays(path)
     try:
         header = json.loads(str(arrays["settings"]))
@@ -59,10 +59,10 @@ def read(path: PathLike, features: Any) -> Evaluation:
         n_features = len(parts["weights"]) // (n_actions or 1)
         encoder = _taken_back(features, layout, samples.states, n_features)
     function = ValueFunction(layout, encoder, n_actions=n_actions, **parts)
-    return Evaluation(**scalars, history=history, _function=function, _samples=samples)
+    return {**scalars, "history": history, "_function": function, "_samples": samples}
 
 
-def check_reproduces(result: Evaluation, path: PathLike) -> None:
+def check_reproduces(result: Record, path: PathLike) -> None:
     """Raise unless the features and policy that were passed back give the saved values."""
     function, samples = result._function, result._samples
     if function.lacks_policy:

@@ -5,10 +5,10 @@ import textwrap
 
 import numpy as np
 
-from gtd_lpd.results.evaluation import Evaluation
+from gtd_lpd.results.record import Record
 
 
-def summary(result: Evaluation) -> str:
+def summary(result: Record) -> str:
     """Return what printing a result shows."""
     settings, (low, high) = result.settings, result.start_interval
     digits = _digits(result.start_value, high - low)
@@ -45,7 +45,7 @@ def summary(result: Evaluation) -> str:
     return "\n".join(lines)
 
 
-def _solver(result: Evaluation) -> str:
+def _solver(result: Record) -> str:
     outcome = "converged" if result.converged else "NOT converged"
     if result.mode == "lstd":
         return f"direct solve (lstd), {outcome}, residual {result.residual:.1e}"

@@ -1,7 +1,7 @@
 """Running a policy in an env, on one core or many."""
 
-from gtd_lpd.rollout.policies import BatchPolicy, StochasticPolicy, check_policy
-from gtd_lpd.rollout.probabilities import action_probabilities
+from gtd_lpd.policies.kinds import BatchPolicy, StochasticPolicy, check_policy
+from gtd_lpd.policies.probabilities import action_probabilities
 from gtd_lpd.rollout.run import Rollout, collect
 
 __all__ = [

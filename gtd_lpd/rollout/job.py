@@ -8,13 +8,13 @@ from dataclasses import dataclass
 from gymnasium.vector import VectorEnv
 
 from gtd_lpd.data import Transitions
-from gtd_lpd.rollout.actions import ActionCheck
-from gtd_lpd.rollout.rule import Rule
-from gtd_lpd.rollout.seeding import Streams
+from gtd_lpd.policies.actions import ActionCheck
+from gtd_lpd.policies.actor import Actor
+from gtd_lpd.policies.seeding import Streams
 from gtd_lpd.rollout.shards import Shard
-from gtd_lpd.rollout.single import collect_single
-from gtd_lpd.rollout.sources import EnvSource
-from gtd_lpd.rollout.vector import collect_vector
+from gtd_lpd.rollout.stepping.single import collect_single
+from gtd_lpd.rollout.stepping.sources import EnvSource
+from gtd_lpd.rollout.stepping.vector import collect_vector
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Job:
     """An env, a policy and a seed. Pickled whole, so a policy that holds the env keeps it."""
 
     source: EnvSource
-    rule: Rule
+    actor: Actor
     check: ActionCheck
     seed: int
 
@@ -32,8 +32,8 @@ class Job:
 
     def _run(self, shard: Shard, advance: Callable[[int], object]) -> Transitions:
         env, streams = self.source.open(), Streams(self.seed, shard.index)
-        arguments = (env, self.rule, self.check, shard, streams, advance)
-        with streams.seeding(policy=self.rule, env=env):
+        arguments = (env, self.actor, self.check, shard, streams, advance)
+        with streams.seeding(policy=self.actor, env=env):
             if isinstance(env, VectorEnv):
                 return collect_vector(*arguments, time_limit=self.source.time_limit)
             return collect_single(*arguments)

@@ -11,25 +11,26 @@ from typing import Any, Self, TypeVar
 
 from tqdm import tqdm
 
-from gtd_lpd._checks import check_int
+from gtd_lpd._checks import check_flag, check_int
+from gtd_lpd._types import EnvLike, Policy
 from gtd_lpd.data import Layout, Transitions
-from gtd_lpd.rollout.actions import ActionCheck
-from gtd_lpd.rollout.adapt import as_rule, is_model
-from gtd_lpd.rollout.copying import dump_job, dumps
+from gtd_lpd.policies.actions import ActionCheck
+from gtd_lpd.policies.adapt import as_actor, is_model
+from gtd_lpd.policies.kinds import check_order, check_policy
 from gtd_lpd.rollout.job import Job
-from gtd_lpd.rollout.policies import check_flag, check_order, check_policy
+from gtd_lpd.rollout.parallel.copying import dump_job, dumps
+from gtd_lpd.rollout.parallel.tasks import Notice, run_task
+from gtd_lpd.rollout.parallel.workers import Workers, check_n_jobs
 from gtd_lpd.rollout.shards import Shard, check_fits, count_steps, group, split
-from gtd_lpd.rollout.sources import EnvSource, spaces_of
-from gtd_lpd.rollout.tasks import Notice, run_task
-from gtd_lpd.rollout.workers import Workers, check_n_jobs
-from gtd_lpd.rollout.wrappers import updating_normalisers
+from gtd_lpd.rollout.stepping.sources import EnvSource, spaces_of
+from gtd_lpd.rollout.stepping.wrappers import updating_normalisers
 
 T = TypeVar("T")
 
 
 def collect(
-    env: Any,
-    policy: Any,
+    env: EnvLike,
+    policy: Policy,
     *,
     n_steps: int = 100_000,
     seed: int | None = None,
@@ -105,8 +106,8 @@ class Rollout:
 
     def __init__(
         self,
-        env: Any,
-        policy: Any,
+        env: EnvLike,
+        policy: Policy,
         *,
         n_steps: int = 100_000,
         seed: int | None = None,
@@ -125,14 +126,14 @@ class Rollout:
         with ExitStack() as stack:
             source = stack.enter_context(closing(EnvSource(env, self._n_steps, seed)))
             self.layout, self.action_layout = map(Layout.from_space, spaces_of(source.open()))
-            rule = as_rule(policy, self.layout, self.action_layout, deterministic=deterministic)
+            actor = as_actor(policy, self.layout, self.action_layout, deterministic=deterministic)
             if names := updating_normalisers(source.open()):
                 warnings.warn(
                     f"env has a normalising wrapper that is still updating, so what is being "
                     f"evaluated drifts during the run: {', '.join(names)}",
                     stacklevel=3,
                 )
-            self._job = Job(source, rule, ActionCheck(self.action_layout), seed)
+            self._job = Job(source, actor, ActionCheck(self.action_layout), seed)
             self._payload = dump_job(self._job) if self._workers.remote else None
             self._cleanup = stack.pop_all()
 

@@ -36,9 +36,9 @@ class Audit:
         self._players, self._norm = players, norm
         self._seen: dict[int, tuple[Sample, Sample]] = {}
 
-    def observe(self, i: int, gradient: Sample, pull: Sample) -> None:
-        """Raise if player i's gradient or pull has changed in a way that the constants forbid."""
-        seen, self._seen[i] = self._seen.get(i), (gradient, pull)
+    def observe(self, i: int, gradient: Sample, coupling: Sample) -> None:
+        """Raise if player i's gradient or coupling changed as the constants forbid."""
+        seen, self._seen[i] = self._seen.get(i), (gradient, coupling)
         if seen is None:
             return
         name, L, mu = NAMES[i][0], self._players[i].L, self._players[i].mu
@@ -59,7 +59,7 @@ class Audit:
                 f"the steps could diverge: {name} has mu={mu:g}, but its curvature falls to "
                 f"{max(curvature, 0):.3g}; give a mu of at most that"
             )
-        _, change, noise = _secant(seen[1], pull, self._norm)
+        _, change, noise = _secant(seen[1], coupling, self._norm)
         rate = np.linalg.norm(change)
         if rate > _SLACK * self._norm + noise:
             raise DivergenceError(

@@ -73,7 +73,7 @@ def _extragradient(
 
 
 def _field(players: Sequence[Player], point: Point) -> Point:
-    return tuple(p.grad(point[i]) + p.pull(point[1 - i]) for i, p in enumerate(players))
+    return tuple(p.grad(point[i]) + p.coupling(point[1 - i]) for i, p in enumerate(players))
 
 
 def _descend(

@@ -35,7 +35,7 @@ class Iteration:
         The player who moves first, so that the other answers the new point. None moves both at
         once, as the paper does.
     joint_force
-        For a single player: grad(average) + pull(point), where that is cheaper in one go.
+        For a single player: grad(average) + coupling(point), where that is cheaper in one go.
     """
 
     players: Sequence[Player]
@@ -72,7 +72,7 @@ class Iteration:
             else:
                 force = player.grad(average) - s.mu * average
                 if not follows:
-                    force += player.pull(state[0, other])
+                    force += player.coupling(state[0, other])
             if center is not None and s.smoothing:
                 force += s.smoothing * (average - center[i])
             new[2, own] = force
@@ -80,7 +80,7 @@ class Iteration:
             if not fresh:
                 force += s.t * (force - last_force)
             if follows:
-                force += player.pull(new[0, other])
+                force += player.coupling(new[0, other])
             step = 1 / (s.inverse + s.mu)
             new[0, own] = player.prox((s.inverse * point - force) * step, step)
             new[1, own] = (s.lag * average + new[0, own]) / (s.lag + 1)

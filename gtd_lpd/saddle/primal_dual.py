@@ -44,8 +44,8 @@ def _iterate(
 ) -> Method:
     (x, y), last_y, average = start, start[1], start
     for k in count(1):
-        x = resolvents[0](inverses[0] * x - players[0].pull(y + t * (y - last_y)))
-        y, last_y = resolvents[1](inverses[1] * y - players[1].pull(x)), y
+        x = resolvents[0](inverses[0] * x - players[0].coupling(y + t * (y - last_y)))
+        y, last_y = resolvents[1](inverses[1] * y - players[1].coupling(x)), y
         average = blend(average, (x, y), 1 / k)
         yield (x, y), average
 

@@ -24,7 +24,7 @@ class Player:
     ----------
     grad, L, mu
         The smooth term.
-    pull
+    coupling
         Maps the other player's point to the coupling's gradient: A'y for x, and -Ax for y.
     prox
         Of the non-smooth term; the identity if there is none.
@@ -33,7 +33,7 @@ class Player:
     grad: Callable[[Vector], Vector]
     L: float
     mu: float
-    pull: Callable[[Vector], Vector]
+    coupling: Callable[[Vector], Vector]
     prox: Prox
 
 
@@ -110,9 +110,11 @@ def players_of(problem: SaddleProblem) -> tuple[Player, Player]:
     """Return the two sides, x first."""
     A, transpose = problem.A, problem.A.T
 
-    def player(term: Smooth | None, pull: Callable[[Vector], Vector], prox: Prox | None) -> Player:
+    def player(
+        term: Smooth | None, coupling: Callable[[Vector], Vector], prox: Prox | None
+    ) -> Player:
         term = term or Smooth(np.zeros_like, 0.0)
-        return Player(term.grad, float(term.L), float(term.mu), pull, prox or no_prox)
+        return Player(term.grad, float(term.L), float(term.mu), coupling, prox or no_prox)
 
     return (
         player(problem.f, lambda y: transpose @ y, problem.prox_x),

@@ -53,8 +53,8 @@ class Residual:
         """Size up the terms that may cancel at a constrained origin, leaving only rounding."""
         rng, sizes = np.random.default_rng(0), []
         for i, (player, scale) in enumerate(zip(self._players, self._scales, strict=True)):
-            pull = player.pull(origin[1 - i] * rng.standard_normal(len(origin[1 - i])))
-            size = player.mu * np.linalg.norm(origin[i]) + np.linalg.norm(pull)
+            coupling = player.coupling(origin[1 - i] * rng.standard_normal(len(origin[1 - i])))
+            size = player.mu * np.linalg.norm(origin[i]) + np.linalg.norm(coupling)
             sizes.append(size / math.sqrt(scale))
         return math.hypot(*sizes)
 
@@ -63,9 +63,9 @@ class Residual:
         for i, (player, scale) in enumerate(zip(self._players, self._scales, strict=True)):
             own, other = point[i], point[1 - i]
             gradient = np.array(player.grad(own), dtype=float)
-            pull = np.array(player.pull(other), dtype=float)
-            self._audit.observe(i, Sample(own, gradient), Sample(other, pull))
-            slope = gradient + pull
+            coupling = np.array(player.coupling(other), dtype=float)
+            self._audit.observe(i, Sample(own, gradient), Sample(other, coupling))
+            slope = gradient + coupling
             size = float(np.linalg.norm(slope))
             if player.prox is not no_prox:
                 step = 1 / max(scale, player.L)

@@ -15,7 +15,7 @@ from sklearn.preprocessing import (
 )
 
 import gtd_lpd as gl
-from gtd_lpd.mspbe import fitting
+from gtd_lpd.mspbe.fitting import fit as fitting
 from tests.oracles import changed, dense, linear_system, moments_by_loop, random_chain, rms
 
 

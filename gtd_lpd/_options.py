@@ -1,0 +1,100 @@
+"""The fit options. Signatures, help texts, the estimator and the command all take them from here.
+
+Nothing heavy is imported, so that the command's help starts quickly.
+"""
+
+import inspect
+import textwrap
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, Literal, NamedTuple, TypedDict, TypeVar
+
+from gtd_lpd._types import Features
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+class Option(NamedTuple):
+    """An option's default, how to read it from a command line, and what it means."""
+
+    default: Any
+    parse: Callable[[str], Any]
+    help: str
+
+
+def number_or_auto(text: str) -> float | str:
+    """Read a flag that takes either."""
+    return text if text == "auto" else float(text)
+
+
+class FitOptions(TypedDict, total=False):
+    """The keyword arguments of every function that fits values."""
+
+    gamma: Annotated[
+        float, Option(0.99, float, "The discount, from 0 to 1. At 1, episodes must terminate.")
+    ]
+    features: Annotated[
+        Features,
+        Option(
+            "auto",
+            str,
+            '"auto" chooses from the space and the data. "tile", "pca" and "onehot" name a kind. '
+            "A scikit-learn transformer is fitted on a copy, unless it is fitted already. A "
+            "function maps a batch of observations to an (n, n_features) matrix.",
+        ),
+    ]
+    rho: Annotated[float, Option(0.0, float, "The L2 penalty, rho |weights|^2 / 2.")]
+    l1: Annotated[float, Option(0.0, float, "The L1 penalty, which makes weights exactly 0.")]
+    prior: Annotated[
+        float | Literal["auto"],
+        Option(
+            "auto",
+            number_or_auto,
+            "Pseudo-visits that steady the weights of rarely visited features; 0 turns them off.",
+        ),
+    ]
+    trace_decay: Annotated[
+        float | Literal["auto"],
+        Option("auto", number_or_auto, "The lambda of eligibility traces, from 0 to 1."),
+    ]
+    solver: Annotated[
+        Literal["lpd", "lstd"], Option("lpd", str, '"lpd", or "lstd" for the direct solve.')
+    ]
+    mode: Annotated[
+        Literal["auto", "sc-sc", "direct", "smoothing"],
+        Option("auto", str, 'LPD\'s steps: "auto", "sc-sc" (needs rho), "direct" or "smoothing".'),
+    ]
+    tol: Annotated[
+        float | None,
+        Option(None, float, "The relative residual to stop at; by default set from the problem."),
+    ]
+    max_iter: Annotated[int | None, Option(None, int, "The most iterations of the solver.")]
+
+
+FIT_OPTIONS: dict[str, Option] = {
+    name: hint.__metadata__[0] for name, hint in FitOptions.__annotations__.items()
+}
+
+
+def with_defaults(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a value for every fit option, refusing names that are not options."""
+    if unknown := sorted(options.keys() - FIT_OPTIONS.keys()):
+        names = ", ".join(FIT_OPTIONS)
+        raise TypeError(f"unknown option {unknown[0]!r}; the fit options are {names}")
+    return {name: options.get(name, option.default) for name, option in FIT_OPTIONS.items()}
+
+
+def lists_fit_options(function: F) -> F:
+    """Spell out a function's ``**options`` in its signature and its docstring."""
+    signature = inspect.signature(function)
+    parameters = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
+    entries = []
+    for name, option in FIT_OPTIONS.items():
+        kind = inspect.Parameter.KEYWORD_ONLY
+        parameters.append(inspect.Parameter(name, kind, default=option.default))
+        text = textwrap.fill(option.help, 88, initial_indent="    ", subsequent_indent="    ")
+        entries.append(f"{name} : default {option.default!r}\n{text}")
+    vars(function)["__signature__"] = signature.replace(parameters=parameters)
+    function.__doc__ = inspect.cleandoc(function.__doc__ or "").replace(
+        "**options", "\n".join(entries)
+    )
+    return function

@@ -1,0 +1,1 @@
+"""Log formats, their columns, and the episodes in their rows."""

@@ -1,0 +1,1 @@
+"""Choosing the features and the prior, and pooling batches."""

@@ -1,0 +1,102 @@
+"""Summing batches of transitions, whose featurizers may each have found new cells."""
+
+from __future__ import annotations
+
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from gtd_lpd.data import Transitions
+from gtd_lpd.features.encoder import Encoder
+from gtd_lpd.mspbe.moments.build import Moments, chunk_size, moments_of
+from gtd_lpd.mspbe.moments.chain import Chain, batches
+from gtd_lpd.mspbe.moments.design import Design, Target
+from gtd_lpd.mspbe.moments.totals import Totals
+from gtd_lpd.mspbe.solver.threads import one_blas_thread
+from gtd_lpd.saddle.linalg import Matrix, Vector
+
+
+@dataclass(frozen=True, eq=False)
+class Pool:
+    """The moments and totals of some transitions.
+
+    Attributes
+    ----------
+    keys
+        The cell of each feature, if the featurizer is a growing one.
+    """
+
+    moments: Moments
+    totals: Totals
+    keys: NDArray[np.int64] | None
+
+    def __add__(self, other: Pool) -> Pool:
+        if self.keys is None or other.keys is None:
+            return Pool(self.moments + other.moments, self.totals + other.totals, None)
+        keys = np.union1d(self.keys, other.keys)
+        first, second = self._spread(keys), other._spread(keys)
+        return Pool(first.moments + second.moments, first.totals + second.totals, keys)
+
+    def _spread(self, keys: NDArray[np.int64]) -> Pool:
+        """Renumber the features to follow `keys`, a superset of this pool's."""
+        assert self.keys is not None
+        if len(keys) == len(self.keys):
+            return self
+        m, t = self.moments, self.totals
+        per_cell = len(m.b) // len(self.keys)
+        places = (
+            np.searchsorted(keys, self.keys)[:, None] * per_cell + np.arange(per_cell)
+        ).ravel()
+        size = len(keys) * per_cell
+
+        def vector(old: Vector) -> Vector:
+            return np.bincount(places, old, size)
+
+        def matrix(old: Matrix) -> Matrix:
+            if not sp.issparse(old):
+                new = np.zeros((size, size))
+                new[np.ix_(places, places)] = old
+                return new
+            starts = np.append(0, np.cumsum(vector(np.diff(old.indptr)))).astype(old.indptr.dtype)
+            columns = places.astype(old.indices.dtype)[old.indices]
+            return sp.csr_array((old.data, columns, starts), shape=(size, size))
+
+        vectors = {k: vector(v) for k, v in vars(t).items() if isinstance(v, np.ndarray)}
+        moments = Moments(matrix(m.A), vector(m.b), matrix(m.C), m.n)
+        return Pool(moments, replace(t, **vectors), keys)  # type: ignore[arg-type]
+
+    def encoder(self, original: Encoder) -> Encoder:
+        """Return the encoder whose features this pool follows."""
+        if self.keys is None:
+            return original
+        return replace(original, inner=deepcopy(original.inner).add_keys(self.keys))
+
+
+@dataclass(frozen=True)
+class Reducer:
+    """Turns transitions into a `Pool`. This is what workers are sent."""
+
+    encoder: Encoder
+    gamma: float
+    decay: float
+    target: Target | None
+
+    def __call__(self, data: Transitions) -> Pool:
+        # One thread, so that the result is the same to the last bit here and in any worker.
+        with one_blas_thread():
+            return reduce(add, map(self.of_chain, batches(data, chunk_size(self.encoder, data))))
+
+    def of_chain(self, chain: Chain) -> Pool:
+        """Sum up one batch, with columns for any new cells."""
+        encoder = self.encoder.grown(chain.states, len(chain))
+        return self.of_design(Design.of(chain, encoder, self.gamma, self.target), encoder)
+
+    def of_design(self, design: Design, encoder: Encoder) -> Pool:
+        """Sum up steps that are in feature space already."""
+        keys = encoder.inner.keys_ if encoder.growing else None
+        return Pool(moments_of(design, self.decay, explicit=True), Totals.of(design), keys)

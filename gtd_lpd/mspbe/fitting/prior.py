@@ -1,0 +1,109 @@
+"""The prior that pulls rarely visited features towards the best constant value."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from scipy.sparse.csgraph import breadth_first_order
+
+from gtd_lpd.features import MultiScaleTiles
+from gtd_lpd.features.base import Kind
+from gtd_lpd.features.encoder import CONSTANT_SAMPLE, Encoder, fit_ones
+from gtd_lpd.mspbe.moments.build import Moments, moments_of
+from gtd_lpd.mspbe.moments.design import Design
+from gtd_lpd.mspbe.moments.totals import Totals
+from gtd_lpd.mspbe.solver.factored import Factored, shifted
+from gtd_lpd.mspbe.solver.system import System
+from gtd_lpd.saddle.linalg import Vector
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """Pseudo-visits to every feature, which say that its weight is `center`'s.
+
+    Attributes
+    ----------
+    visits
+        How many a feature.
+    unit : (d,) array
+        The weights whose values are 1.
+    """
+
+    visits: float
+    unit: Vector
+    center: Vector
+
+    @classmethod
+    def of(
+        cls, visits: float, design: Design, totals: Totals, known_zero: NDArray[np.bool_]
+    ) -> Prior:
+        rows = design.rows
+        if visits == 0:
+            return cls(0.0, np.zeros(rows.shape[1]), np.zeros(rows.shape[1]))
+        unit = fit_ones(
+            rows if design.kind.is_local else rows[:: rows.shape[0] // CONSTANT_SAMPLE + 1]
+        )
+        return cls(visits, unit, np.where(known_zero, 0.0, totals.constant * unit))
+
+    def applied_to(self, moments: Moments) -> System:
+        shift = self.visits / moments.n
+        b = moments.b + shift * self.center
+        return System(shifted(moments.A, shift), b, shifted(moments.C, shift), self.center, shift)
+
+
+def default_priors(encoder: Encoder, design: Design) -> tuple[float, ...]:
+    """Return the strengths to choose among, weakest first."""
+    if isinstance(encoder.inner, MultiScaleTiles):
+        return (1.0, 10.0)
+    if design.kind is Kind.TILES:
+        return (0.1,)
+    # A table's visited states need no help; this much only settles the unvisited ones. Other
+    # features have no scale on which a pseudo-visit would mean the same for all.
+    return (1e-6,) if design.kind is Kind.TABLE else (0.0,)
+
+
+def known_zeros(design: Design, moments: Moments | None, totals: Totals) -> NDArray[np.bool_]:
+    """Return which entries of a table are worth 0: terminal states, and traps that pay nothing.
+
+    Raises
+    ------
+    ValueError
+        If gamma is 1 and rewards go on for ever.
+    """
+    if design.gamma == 1 and totals.n_terminated == 0 and design.chain.data.rewards.any():
+        raise ValueError(
+            "gamma=1 needs episodes that terminate, and none did (a time limit does not count), "
+            "so no finite value exists; use gamma below 1"
+        )
+    if design.kind is not Kind.TABLE:
+        return np.zeros(len(totals.visits), dtype=bool)
+    terminal = (totals.visits == 0) & (totals.endings > 0)
+    if design.gamma < 1:
+        return terminal
+    if moments is None or isinstance(moments.A, Factored):
+        moments = moments_of(design, 0.0, explicit=True)
+    trapped = _trapped(design, moments, totals)
+    if moments.b[trapped].any():
+        raise ValueError(
+            f"gamma=1 needs episodes that terminate, but in these data the policy never gets out "
+            f"of {trapped.sum():,} states and keeps being paid there, so no finite value exists; "
+            "use gamma below 1"
+        )
+    return terminal | trapped
+
+
+def _trapped(design: Design, moments: Moments, totals: Totals) -> NDArray[np.bool_]:
+    """Return the visited states from which no recorded path leads to an exit."""
+    A, d = sp.csr_array(moments.A), len(moments.b)
+    known = totals.visits > 0
+    if (design.ratio == 0).any():
+        known &= (A.diagonal() != 0) | (moments.b != 0)
+    exits = ~known | (A @ np.ones(d) > 1e-10 * totals.visits / moments.n)
+    # Walk the steps backwards from one extra node that stands for all the exits.
+    graph = sp.block_array([[A.T != 0, sp.csr_array((d, 1))], [exits[None, :], None]])
+    trapped = np.ones(d + 1, dtype=bool)
+    trapped[breadth_first_order(sp.csr_array(graph), d, return_predecessors=False)] = False
+    return trapped[:d]

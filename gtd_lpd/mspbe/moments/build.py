@@ -1,0 +1,144 @@
+"""The MSPBE's A, b and C."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import reduce
+from itertools import pairwise
+from operator import add
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from gtd_lpd._checks import check_real
+from gtd_lpd.data import Transitions
+from gtd_lpd.features.base import Kind
+from gtd_lpd.features.encoder import Encoder
+from gtd_lpd.mspbe.moments.chain import Chain, split_points
+from gtd_lpd.mspbe.moments.design import Design
+from gtd_lpd.mspbe.solver.factored import Factored, Traced
+from gtd_lpd.mspbe.solver.metric import ALWAYS_WHITEN
+from gtd_lpd.mspbe.solver.scan import Scan
+from gtd_lpd.saddle.linalg import Matrix, Vector
+
+MAX_CHUNK = 250_000  # steps
+_CHUNK_ENTRIES = 60_000_000  # of features
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Means over n transitions. ``m1 + m2`` pools two batches that have the same features.
+
+    Attributes
+    ----------
+    A : (d, d) matrix
+        The mean of z (phi - g phi')', where g is gamma, or 0 on a terminating step, and z is phi
+        or its eligibility trace.
+    b : (d,) array
+        The mean of r z.
+    C : (d, d) matrix
+        The mean of phi phi'.
+    n : int
+    """
+
+    A: Matrix
+    b: Vector
+    C: Matrix
+    n: int
+
+    def __add__(self, other: Moments) -> Moments:
+        if not isinstance(other, Moments):
+            return NotImplemented
+        if len(self.b) != len(other.b):
+            raise ValueError(
+                f"cannot pool moments of {len(self.b)} and {len(other.b)} features: build both "
+                "with one fitted featurizer"
+            )
+        n = self.n + other.n
+        mine, theirs = self.n / n, other.n / n
+        pairs = ((self.A, other.A), (self.b, other.b), (self.C, other.C))
+        A, b, C = (mine * first + theirs * second for first, second in pairs)
+        return Moments(A, b, C, n)
+
+    def __radd__(self, other: object) -> Moments:
+        return self if other == 0 else NotImplemented  # for sum()
+
+
+def build_moments(
+    data: Transitions, features: Any, *, gamma: float = 0.99, trace_decay: float = 0.0
+) -> Moments:
+    """Build A, b and C, a chunk of transitions at a time. There is no prior and no centring.
+
+    Parameters
+    ----------
+    data : Transitions
+    features : fitted transformer, or a function of a batch of observations
+    gamma : float
+    trace_decay : float
+        The lambda of eligibility traces, which restart with every episode.
+
+    Returns
+    -------
+    Moments
+        A and C are sparse if the features are. Traces fill A in, and make it dense.
+    """
+    check_transitions(data)
+    gamma = check_real("gamma", gamma, high=1.0)
+    decay = check_real("trace_decay", trace_decay, high=1.0)
+    encoder = Encoder.wrap(features, data.layout)
+    size = chunk_size(encoder, data)
+    bounds = split_points(data, size, longest=len(data) if decay > 0 else size)
+    designs = (Design.of(Chain.of(data[i:j]), encoder, gamma, None) for i, j in pairwise(bounds))
+    return reduce(add, (moments_of(design, decay, explicit=True) for design in designs))
+
+
+def check_transitions(data: Any) -> None:
+    """Raise unless `data` is a Transitions."""
+    if not isinstance(data, Transitions):
+        raise TypeError(
+            f"data must be Transitions, got {type(data).__name__}; use read_transitions for a "
+            "file or a table, and collect for an env"
+        )
+
+
+def chunk_size(encoder: Encoder, data: Transitions) -> int:
+    """Return how many steps' features may be held at once."""
+    width = encoder.transform(data.obs[:2]).size / min(len(data), 2)
+    return int(np.clip(_CHUNK_ENTRIES // max(width, 1), 1000, MAX_CHUNK))
+
+
+def moments_of(
+    design: Design, decay: float, *, keep: NDArray[np.bool_] | None = None, explicit: bool = False
+) -> Moments:
+    """Return the moments of the steps in `keep`, factored where that is faster to solve with."""
+    m, steps = design.rows.shape[0], len(design.now)
+    n = steps if keep is None else int(keep.sum())
+    weight = np.full(steps, 1 / n) if keep is None else keep / n
+    lead, rewards = design.ratio * weight, design.chain.data.rewards
+    K: sp.csr_array | Traced
+    if decay > 0:
+        scan = Scan(design.gamma * decay * design.trace_ratio * (weight > 0))
+        K = Traced(design.here(lead), design.here(np.ones(steps)) - design.ahead, scan)
+        rewards = scan.backward(rewards)
+    else:
+        merged = sp.csr_array(design.here(lead).T) @ design.ahead
+        K = sp.csr_array(sp.diags_array(np.bincount(design.now, lead, m)) - merged)
+    visits = sp.diags_array(np.bincount(design.now, weight, m), format="csr")
+    visits.eliminate_zeros()
+    A = Factored(design.factors, K)
+    C = Factored(design.factors, visits)
+    b = design.gather(lead * rewards)
+    if explicit or _better_explicit(design, decay):
+        return Moments(A.explicit(), b, C.explicit(), n)
+    return Moments(A, b, C.explicit() if design.kind is Kind.TABLE else C, n)
+
+
+def _better_explicit(design: Design, decay: float) -> bool:
+    m, d = design.rows.shape
+    if not sp.issparse(design.rows) or (d <= ALWAYS_WHITEN and design.kind is not Kind.TABLE):
+        return True
+    # With k features a row, the product takes k^2 operations a row and then has entries in
+    # proportion to k d; each use of the factors takes k m.
+    return decay == 0 and (design.kind is Kind.TABLE or 10 * d < m)

@@ -1,0 +1,120 @@
+"""The order in the data: which step follows which."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gtd_lpd.data import Transitions
+
+
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """Transitions, with each observation held once.
+
+    Attributes
+    ----------
+    states
+        Every step's observation, then those next observations that no step starts from.
+    successor : (n,) int array
+        Each step's next state.
+    linked : (n,) bool array
+        Whether a step continues the one before it.
+    first : (n,) bool array
+        Whether it begins an episode.
+    """
+
+    data: Transitions
+    states: NDArray[Any]
+    successor: NDArray[np.intp]
+    linked: NDArray[np.bool_]
+    first: NDArray[np.bool_]
+
+    @classmethod
+    def of(cls, data: Transitions, first: NDArray[np.bool_] | None = None) -> Chain:
+        """Link up `data`. A part of a larger log needs that log's `first` for its rows."""
+        n, first = len(data), data.first if first is None else first
+        before, after = data.next_obs.reshape(n, -1)[:-1], data.obs.reshape(n, -1)[1:]
+        linked = ~(data.first | first)
+        unequal = np.unique(np.flatnonzero(before != after) // data.layout.size)
+        unequal = unequal[linked[unequal + 1]]
+        # One column of a log may have been stored with fewer digits than the other.
+        rtol = 0.0 if data.layout.discrete.all() else 1e-6
+        close = np.isclose(before[unequal], after[unequal], rtol=rtol, atol=0.0).all(axis=1)
+        linked[unequal + 1] = close
+        ends = np.flatnonzero(~np.append(linked[1:], False))
+        successor = np.arange(1, n + 1)
+        successor[ends] = n + np.arange(len(ends))
+        return cls(data, np.concatenate([data.obs, data.next_obs[ends]]), successor, linked, first)
+
+    def __len__(self) -> int:
+        return len(self.linked)
+
+    @cached_property
+    def heads(self) -> NDArray[np.intp]:
+        """The first step of each unbroken run."""
+        return np.flatnonzero(~self.linked)
+
+    @cached_property
+    def tails(self) -> NDArray[np.intp]:
+        """The last step of each unbroken run."""
+        return np.append(self.heads[1:], len(self)) - 1
+
+    @cached_property
+    def is_episode(self) -> NDArray[np.bool_]:
+        """Which runs begin at the start of an episode."""
+        return self.first[self.heads]
+
+    @cached_property
+    def starts(self) -> NDArray[np.intp]:
+        """The first step of each episode."""
+        return self.heads[self.is_episode]
+
+    @property
+    def in_order(self) -> bool:
+        """False for shuffled rows, where nothing marks the start states."""
+        return int(np.count_nonzero(~self.is_episode)) <= 0.1 * len(self)
+
+    @cached_property
+    def blocks(self) -> NDArray[np.intp]:
+        """Labels nearly independent groups of steps: the runs, cut further if they are few."""
+        begins = ~self.linked
+        if len(self.heads) < 30:
+            begins[:: -(-len(self) // 30)] = True
+        return np.cumsum(begins) - 1
+
+
+def split_points(data: Transitions, size: int, longest: int) -> list[int]:
+    """Return the bounds of pieces of about `size` steps.
+
+    They end where episodes do, unless that would make one longer than `longest`.
+    """
+    starts, bounds = np.append(np.flatnonzero(data.first), len(data)), [0]
+    while bounds[-1] < len(data):
+        place = np.searchsorted(starts, bounds[-1] + size, side="right") - 1
+        end = starts[place] if starts[place] > bounds[-1] else starts[place + 1]
+        bounds.append(min(int(end), bounds[-1] + longest))
+    return bounds
+
+
+def batches(data: Transitions, size: int) -> Iterator[Chain]:
+    """Yield all the steps in batches of at most `size`, each drawn evenly from the whole log."""
+    if len(data) <= size:
+        yield Chain.of(data)
+        return
+    pieces = list(pairwise(split_points(data, size // 25 + 1, size)))
+    stride, first = -(-len(data) // size), data.first
+    held: list[NDArray[np.intp]] = []
+    for start, stop in (piece for offset in range(stride) for piece in pieces[offset::stride]):
+        if sum(map(len, held)) + stop - start > size:
+            rows, held = np.concatenate(held), []
+            yield Chain.of(data[rows], first[rows])
+        held.append(np.arange(start, stop))
+    rows = np.concatenate(held)
+    yield Chain.of(data[rows], first[rows])

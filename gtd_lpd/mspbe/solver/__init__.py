@@ -1,0 +1,1 @@
+"""From A, b and C to weights. Nothing here knows of transitions."""

@@ -1,0 +1,127 @@
+"""Minimising the MSPBE of given A, b and C."""
+
+import warnings
+from contextlib import nullcontext
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator
+from sklearn.exceptions import ConvergenceWarning
+
+from gtd_lpd.mspbe.solver.fixed_point import solve_fixed_point
+from gtd_lpd.mspbe.solver.lstd import solve_directly
+from gtd_lpd.mspbe.solver.metric import ALWAYS_WHITEN, MAX_WHITEN, Metric
+from gtd_lpd.mspbe.solver.penalised import solve_penalised
+from gtd_lpd.mspbe.solver.system import MSPBEFit, Settings, System
+from gtd_lpd.mspbe.solver.threads import one_blas_thread
+from gtd_lpd.saddle.linalg import Matrix, Vector, as_matrix, as_vector, to_dense
+
+
+def solve_mspbe(
+    A: Matrix,
+    b: ArrayLike,
+    C: Matrix,
+    *,
+    rho: float = 0.0,
+    l1: float = 0.0,
+    solver: str = "lpd",
+    mode: str = "auto",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    initial_weights: ArrayLike | None = None,
+) -> MSPBEFit:
+    """Minimise |A theta - b|^2 / 2 in the C^+ norm + rho |theta|^2 / 2 + l1 |theta|_1.
+
+    Parameters
+    ----------
+    A, C : (d, d) matrices
+        Dense, sparse or a LinearOperator. C is symmetric positive semidefinite.
+    b : (d,) array
+    rho, l1 : float
+        The penalties. Both shrink the values towards 0; even rho=1e-4 can spoil them.
+    solver : {"lpd", "lstd"}
+        "lstd" is the direct solve. It takes no `l1`, and ignores `mode` and `max_iter`.
+    mode : {"auto", "sc-sc", "direct", "smoothing"}
+        LPD's step sizes. "sc-sc" needs rho > 0.
+    tol : float, optional
+        The relative residual to stop at: of A theta = b with no penalty, and of the objective's
+        gradient with one. By default 1e-10 where C is whitened, and 1e-4 where it is too large.
+    max_iter : int, optional
+        By default 200,000 where C is whitened, and 20,000 where it is not.
+    initial_weights : (d,) array, optional
+        Where to start; zeros by default.
+
+    Returns
+    -------
+    MSPBEFit
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the solve stops above `tol`.
+    """
+    settings = Settings(rho, l1, solver, mode, tol, max_iter)
+    A, C = as_matrix("A", A), as_matrix("C", C)
+    d = A.shape[0]
+    if A.shape != (d, d) or C.shape != (d, d):
+        raise ValueError(f"A and C must be square and of one size, got {A.shape} and {C.shape}")
+    system = System(A, as_vector("b", b, d), C, center=np.zeros(d))
+    fit = minimise(system, settings, as_vector("initial_weights", initial_weights, d))
+    warn_if_unconverged(fit, settings)
+    return fit
+
+
+def minimise(system: System, settings: Settings, start: Vector) -> MSPBEFit:
+    """Solve, and only report whether it converged."""
+    large_and_dense = isinstance(system.C, np.ndarray) and len(system.b) > ALWAYS_WHITEN
+    with nullcontext() if large_and_dense else one_blas_thread():
+        return _minimise(system, settings, start)
+
+
+def _whitening_limit(system: System, settings: Settings) -> int:
+    """Return the most features that are worth whitening, whose cost grows cubically."""
+    # The metric changes the answer, the steps square the condition number, or all is dense anyway.
+    if settings.penalised or settings.mode == "direct" or isinstance(system.C, np.ndarray):
+        return MAX_WHITEN
+    # Diagonal scaling gets the first few digits sooner, if a prior keeps the problem regular.
+    rough = settings.solver == "lpd" and (settings.tol or 0.0) >= 1e-3 and system.floor > 0
+    return 0 if rough else ALWAYS_WHITEN
+
+
+def _minimise(system: System, settings: Settings, start: Vector) -> MSPBEFit:
+    metric = Metric.of(system.C, whiten_up_to=_whitening_limit(system, settings))
+    if metric.W.shape[1] == 0:
+        raise ValueError("C is zero: every feature is 0 on every observation")
+    if metric.dense and isinstance(system.A, LinearOperator):
+        system = replace(system, A=to_dense(system.A))  # once, not for each product with W
+    if settings.solver == "lstd":
+        weights, residual = solve_directly(system, metric, settings, start)
+        converged = residual <= max(settings.limits(system, metric)[0], 1e-6)
+        history = np.array([[0.0, residual]])
+        return MSPBEFit(weights, converged, 0, "lstd", residual, history, system, metric)
+    method = solve_penalised if settings.penalised else solve_fixed_point
+    weights, s = method(system, metric, settings, start)
+    return MSPBEFit(
+        weights, s.converged, s.n_iter, str(s.mode), s.residual, s.history, system, metric
+    )
+
+
+def warn_if_unconverged(fit: MSPBEFit, settings: Settings) -> None:
+    """Warn with the residual, and with what to try."""
+    if fit.converged:
+        return
+    if settings.solver == "lstd":
+        message = (
+            f"the direct solve left a relative residual of {fit.residual:.2g}: A theta = b has no "
+            "solution; use a prior, a small rho, or fewer features"
+        )
+    else:
+        tol, _ = settings.limits(fit._system, fit._metric)
+        message = (
+            f"LPD stopped after {fit.n_iter:,} iterations at a relative residual of "
+            f"{fit.residual:.2g}, above tol={tol:g}; raise max_iter"
+            + (", or use mode='auto'" if settings.mode != "auto" else "")
+            + (", or use solver='lstd'" if settings.l1 == 0 else "")
+        )
+    warnings.warn(message, ConvergenceWarning, stacklevel=3)

@@ -1,0 +1,122 @@
+"""An MSPBE problem, and what a solver is asked and answers."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse.linalg import cg
+
+from gtd_lpd._checks import check_choice, check_int, check_real
+from gtd_lpd.mspbe.solver.metric import Metric, sandwich
+from gtd_lpd.saddle.linalg import Matrix, Vector
+from gtd_lpd.saddle.steps import MODES
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """The data of |A theta - b|^2 in the C^+ norm.
+
+    Attributes
+    ----------
+    center
+        The weights whose residual `tol` is a share of.
+    floor
+        A known lower bound on C's eigenvalues.
+    tight_tol, loose_tol
+        The default `tol` if C is whitened, and if it is too large for that.
+    """
+
+    A: Matrix
+    b: Vector
+    C: Matrix
+    center: Vector
+    floor: float = 0.0
+    tight_tol: float = 1e-10
+    loose_tol: float = 1e-4
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The checked options of a solve. `solve_mspbe` explains them."""
+
+    rho: float = 0.0
+    l1: float = 0.0
+    solver: str = "lpd"
+    mode: str = "auto"
+    tol: float | None = None
+    max_iter: int | None = None
+
+    def __post_init__(self) -> None:
+        self.__dict__.update(
+            rho=check_real("rho", self.rho),
+            l1=check_real("l1", self.l1),
+            tol=None if self.tol is None else check_real("tol", self.tol),
+        )
+        check_choice("solver", self.solver, ("lpd", "lstd"))
+        check_choice("mode", self.mode, MODES)
+        if self.max_iter is not None:
+            self.__dict__["max_iter"] = check_int("max_iter", self.max_iter, minimum=1)
+        if self.solver == "lstd" and self.l1 > 0:
+            raise ValueError(f"l1={self.l1:g} has no direct solve; use solver='lpd'")
+        if self.solver == "lpd" and self.mode == "sc-sc" and self.rho == 0:
+            raise ValueError(
+                "mode='sc-sc' needs rho > 0; at rho=0 use mode='direct' or 'smoothing'"
+            )
+
+    @property
+    def penalised(self) -> bool:
+        return self.rho > 0 or self.l1 > 0
+
+    def limits(self, system: System, metric: Metric) -> tuple[float, int]:
+        """Return tol and max_iter. Many digits come cheaply only after whitening."""
+        tol, max_iter = (system.tight_tol, 200_000) if metric.exact else (system.loose_tol, 20_000)
+        return tol if self.tol is None else self.tol, self.max_iter or max_iter
+
+
+@dataclass(frozen=True, eq=False)
+class MSPBEFit:
+    """The outcome of `solve_mspbe`.
+
+    Attributes
+    ----------
+    weights : (d,) array
+    converged : bool
+    n_iter : int
+    mode : str
+        The LPD mode that ran, or "lstd".
+    residual : float
+        The relative residual that was compared with `tol`.
+    history : (checks, 2) array
+        The iteration and the residual at each check.
+    """
+
+    weights: Vector = field(repr=False)
+    converged: bool
+    n_iter: int
+    mode: str
+    residual: float
+    history: Vector = field(repr=False)
+    _system: System = field(repr=False)
+    _metric: Metric = field(repr=False)
+
+    @cached_property
+    def mspbe(self) -> float:
+        """|A weights - b|^2 in the C^+ norm, with no penalty and no factor of 1/2.
+
+        Where C is too large to factorise, this is a conjugate-gradient estimate from below.
+        """
+        system, W = self._system, self._metric.W
+        error = W.T @ (system.A @ self.weights - system.b)
+        if self._metric.exact or not error.any():
+            return float(error @ error)
+        return float(error @ cg(sandwich(W, system.C, W), error, rtol=1e-2, maxiter=30)[0])
+
+
+def reference_norm(system: System, metric: Metric, start: Vector) -> float:
+    """Return the size that the residual of A theta = b is compared with."""
+    sizes = [
+        np.linalg.norm(metric.W.T @ (system.A @ weights - system.b))
+        for weights in (system.center, start)
+    ]
+    # The centre may be right to rounding, which is no scale to ask for more digits of.
+    return float(max(*sizes, 1e-3 * np.linalg.norm(metric.W.T @ system.b))) or 1.0

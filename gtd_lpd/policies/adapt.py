@@ -1,0 +1,82 @@
+"""Turning each kind of policy into an actor."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gtd_lpd.data import Layout
+from gtd_lpd.policies.actions import count_actions
+from gtd_lpd.policies.actor import Actor, BatchActor
+from gtd_lpd.policies.kinds import BatchPolicy, StochasticPolicy, has_method
+from gtd_lpd.policies.models import model_actor
+from gtd_lpd.policies.tabular import TableActor
+
+
+def is_model(policy: Any) -> bool:
+    """Whether the policy is run through its `predict`."""
+    batched = has_method(policy, "batch_probabilities") or has_method(policy, "batch_actions")
+    return has_method(policy, "predict") and not batched
+
+
+def as_actor(policy: Any, layout: Layout, actions: Layout | None, *, deterministic: bool) -> Actor:
+    """Adapt a checked policy. `actions` is None for Discrete actions of unknown number."""
+    discrete = actions is None or count_actions(actions) is not None
+    if isinstance(policy, str):
+        return _Uniform(layout, actions)
+    if isinstance(policy, BatchPolicy):
+        return BatchActor(policy.f, layout)
+    if isinstance(policy, StochasticPolicy):
+        if not discrete:
+            raise ValueError(
+                "policy is a StochasticPolicy, which needs a Discrete action space; for other "
+                "spaces pass a function that draws the action itself"
+            )
+        return (BatchActor if policy.batch else Actor)(policy.f, layout, stochastic=True)
+    if discrete and has_method(policy, "batch_probabilities"):
+        return BatchActor(policy.batch_probabilities, layout, stochastic=True)
+    if has_method(policy, "batch_actions"):
+        return BatchActor(policy.batch_actions, layout)
+    if is_model(policy):
+        return model_actor(policy, layout, discrete=discrete, deterministic=deterministic)
+    if callable(policy):
+        return Actor(policy, layout)
+    if has_method(policy, "batch_probabilities"):
+        raise ValueError(
+            "policy has only batch_probabilities, which needs a Discrete action space; for other "
+            "spaces give it batch_actions"
+        )
+    return TableActor(policy, layout, actions)
+
+
+class _Uniform(Actor):
+    """The policy "random"."""
+
+    def __init__(self, layout: Layout, actions: Layout | None) -> None:
+        if actions is None:
+            raise ValueError("policy='random' needs the number of actions: pass n_actions")
+        if not np.isfinite([actions.low, actions.high]).all():
+            raise ValueError(
+                "policy='random' is uniform, but the action space is unbounded: pass a function "
+                "that draws the action, such as lambda obs: env.action_space.sample()"
+            )
+        count = count_actions(actions)
+        super().__init__(self._one, layout, stochastic=count is not None)
+        self.actions = actions
+        self.row = [] if count is None else [1 / count] * count
+        # Reseeded for each shard, like any generator that a policy holds.
+        self.rng = np.random.default_rng(0)
+
+    def _one(self, obs: Any) -> Any:
+        return self.row or self._draw(1)
+
+    def many(self, packed: NDArray[Any], lanes: NDArray[Any] | None) -> Any:
+        n = len(packed)
+        return np.tile(self.row, (n, 1)) if self.row else self._draw(n)
+
+    def _draw(self, n: int) -> NDArray[np.float64]:
+        low, high, whole = self.actions.low, self.actions.high, self.actions.discrete
+        drawn = low + self.rng.random((n, len(low))) * (high + whole - low)
+        return np.minimum(np.where(whole, np.floor(drawn), drawn), high)

@@ -1,0 +1,54 @@
+"""An evaluation's contents, as storage, plots and the summary see them."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from numpy.typing import NDArray
+
+from gtd_lpd.results.function import ValueFunction
+from gtd_lpd.saddle.linalg import Vector
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """A few states with their values, and a few held-out predictions with their returns."""
+
+    states: NDArray[Any]
+    values: Vector
+    predicted: Vector
+    observed: Vector
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Record:
+    """The fields of `Evaluation`, which documents them."""
+
+    start_value: float
+    start_interval: tuple[float, float]
+    monte_carlo_return: float | None
+    mean_episode_return: float | None
+    holdout_error: float | None
+    holdout_spread: float | None
+    effective_sample_size: float | None
+    diagnostics: tuple[str, ...]
+    converged: bool
+    n_iter: int
+    mode: str
+    residual: float
+    mspbe: float
+    n_transitions: int
+    n_episodes: int
+    gamma: float
+    settings: dict[str, Any]
+    history: Vector = field(metadata={"array": True})
+    _function: ValueFunction = field(metadata={"array": True})
+    _samples: Samples = field(metadata={"array": True})
+
+    @property
+    def weights(self) -> Vector:
+        """One weight a feature; in a Q fit, (n_features, n_actions) flattened."""
+        return self._function.weights
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the attributes that are not arrays."""
+        return {f.name: getattr(self, f.name) for f in fields(self) if not f.metadata}

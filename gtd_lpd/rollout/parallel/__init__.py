@@ -1,0 +1,1 @@
+"""Running shards in other processes."""

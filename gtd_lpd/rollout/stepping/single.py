@@ -1,0 +1,105 @@
+"""Collecting a shard from one env."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gtd_lpd.data import Layout, Transitions
+from gtd_lpd.policies.actions import ActionCheck, Rejected, draw_one
+from gtd_lpd.policies.actor import Actor
+from gtd_lpd.policies.seeding import Streams
+from gtd_lpd.rollout.shards import Shard
+from gtd_lpd.rollout.stepping.record import check_finite, finish, pack_observations, storage_dtype
+
+_TICK = 500
+
+
+def collect_single(
+    env: Any,
+    actor: Actor,
+    check: ActionCheck,
+    shard: Shard,
+    streams: Streams,
+    advance: Callable[[int], Any],
+) -> Transitions:
+    """Step `env` exactly `shard.size` times, reporting progress to `advance`."""
+    n, layout, action_layout = shard.size, actor.layout, check.layout
+    obs, _ = env.reset(seed=streams.integer("reset"))
+    actor.restart([0])
+
+    # Observations are copied out at once, since the env or the policy may write to them.
+    dtype = storage_dtype(layout, pack_observations(layout, [obs]))
+    before, after = (np.zeros((n, *layout.shape), dtype) for _ in range(2))
+    store_before, store_after = _writer(layout, before), _writer(layout, after)
+    actions = np.zeros((n, *action_layout.shape), action_layout.dtype)
+    rewards, probabilities = np.zeros(n), np.zeros(n)
+    terminations, truncations = np.zeros(n, bool), np.zeros(n, bool)
+    store_before(0, obs)
+
+    def columns(stop: int) -> dict[str, NDArray[Any]]:
+        follows = ~(terminations | truncations)[: stop - 1]
+        where = follows.reshape(-1, *[1] * len(layout.shape))
+        np.copyto(before[1:stop], after[: stop - 1], where=where)
+        return {"obs": before[:stop], "rewards": rewards[:stop], "next_obs": after[:stop]}
+
+    act, step, stochastic = actor.one, env.step, actor.stochastic
+    low, high, compound = check.start, check.stop, bool(action_layout.parts)
+    uniforms = streams.generator("actions").random(n).tolist() if stochastic else []
+    t = 0
+    try:
+        for first in range(0, n, _TICK):
+            for t in range(first, min(first + _TICK, n)):
+                action = act(obs)
+                if stochastic:
+                    action, probabilities[t] = draw_one(action, high - low, uniforms[t])
+                    action += low
+                elif type(action) is not int or not low <= action < high:
+                    action = check.one(action)
+                actions[t] = action
+                if compound:
+                    action = next(action_layout.points(action[None]))
+                obs, reward, terminated, truncated, _ = step(action)
+                rewards[t] = reward.item() if type(reward) is np.ndarray else reward
+                store_after(t, obs)
+                if terminated or truncated:
+                    terminations[t], truncations[t] = bool(terminated), bool(truncated)
+                    if t + 1 < n:
+                        obs, _ = env.reset()
+                        actor.restart([0])
+                        store_before(t + 1, obs)
+            advance(t + 1 - first)
+    except Exception as error:
+        # A NaN from the env often shows first as the policy failing on it.
+        check_finite(columns(t + 1), shard.start)
+        if isinstance(error, Rejected):
+            raise error.at(f"step {shard.start + t}") from None
+        raise
+
+    found = columns(n) | {
+        "actions": actions,
+        "terminated": terminations,
+        "truncated": truncations,
+        "interrupted": np.zeros(n, bool),
+    }
+    if stochastic:
+        found["behavior_prob"] = probabilities
+    return finish(found, shard, actor, action_layout)
+
+
+def _writer(layout: Layout, out: NDArray[Any]) -> Callable[[int, Any], None]:
+    """Return `write(row, point)`, which packs one point into `out` far quicker than `pack`."""
+    if not layout.parts:
+        return out.reshape(len(out), *layout.shape).__setitem__
+    names = range(len(layout.parts)) if layout.keys is None else layout.keys
+    views = np.split(out, np.cumsum([part.size for part in layout.parts[:-1]], dtype=int), axis=1)
+    writers = list(zip(names, map(_writer, layout.parts, views), strict=True))
+
+    def write(row: int, point: Any) -> None:
+        for name, write_part in writers:
+            write_part(row, point[name])
+
+    return write

@@ -1,0 +1,1 @@
+"""How far to believe a fit: step weights, intervals, coverage and diagnostics."""
