@@ -30,8 +30,8 @@ class Rejected(Exception):
 
 
 def count_actions(layout: Layout) -> int | None:
-    """Return the size of a Discrete action space, and None for any other."""
-    if layout.shape == () and layout.discrete[0]:
+    """Return the size of a Discrete action space, and None for any other or an unknown one."""
+    if layout.shape == () and layout.discrete[0] and np.isfinite([layout.low, layout.high]).all():
         return int(layout.high[0] - layout.low[0]) + 1
     return None
 
