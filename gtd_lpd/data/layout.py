@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from gtd_lpd._checks import refuse_if_large
+from gtd_lpd.data.labels import Labels, decode, encode, find_labels, unite
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +31,11 @@ class Layout:
         Which columns name a category.
     parts, keys
         The layouts inside a Tuple or Dict, and a Dict's keys.
+    labels
+        For each column, None or its words. A packed batch holds a word's index, so such a column
+        is discrete, from 0 to one less than the number of words.
+    names
+        What the log calls each column, or None.
     """
 
     shape: tuple[int, ...]
@@ -37,6 +45,12 @@ class Layout:
     discrete: NDArray[np.bool_]
     parts: tuple[Layout, ...] = ()
     keys: tuple[Any, ...] | None = None
+    labels: Labels = ()
+    names: tuple[str, ...] | None = None
+
+    def __post_init__(self) -> None:
+        if not self.labels:
+            object.__setattr__(self, "labels", (None,) * self.size)
 
     @property
     def size(self) -> int:
@@ -78,11 +92,44 @@ class Layout:
             return cls.infer({key: [point[key] for point in batch] for key in batch[0]})
         if isinstance(batch, list) and batch and isinstance(batch[0], tuple):
             return cls._join([cls.infer(list(part)) for part in zip(*batch, strict=True)], None)
-        array = _numeric(batch)
+        array = _array(batch)
+        if array.dtype.kind in "OU" and array.size:
+            cells = np.array(batch, dtype=object).reshape(len(array), -1)
+            if any(labels := find_labels(cells)):
+                dtype = encode(cells, labels).dtype
+                return cls._leaf(
+                    array.shape[1:], dtype, -np.inf, np.inf, dtype.kind != "f"
+                ).with_columns(labels, _column_names(batch))
+        array = _numeric(array)
         return cls._leaf(array.shape[1:], array.dtype, -np.inf, np.inf, array.dtype.kind != "f")
 
+    def with_columns(self, labels: Labels = (), names: Sequence[str] | None = None) -> Layout:
+        """Return the layout with these words and names for its columns."""
+        labels = tuple(tuple(words) if words else None for words in labels or self.labels)
+        if len(labels) != self.size or (names is not None and len(names) != self.size):
+            raise ValueError(f"expected labels and names for {self.size} columns")
+        names = None if names is None else tuple(names)
+        if self.parts:
+            rest = iter(labels)
+            parts = [p.with_columns(tuple(next(rest) for _ in p.labels)) for p in self.parts]
+            return replace(self._join(parts, self.keys), names=names)
+        counts = np.array([len(words or ()) for words in labels], dtype=int)
+        return replace(
+            self,
+            low=np.where(counts, 0.0, self.low),
+            high=np.where(counts, counts - 1.0, self.high),
+            discrete=self.discrete | (counts > 0),
+            labels=labels,
+            names=names,
+        )
+
+    def united(self, others: Sequence[Layout]) -> Layout:
+        """Return this layout with the words of other batches too."""
+        labels = unite(layout.labels for layout in (self, *others))
+        return self if labels == self.labels else self.with_columns(labels, self.names)
+
     @classmethod
-    def _leaf(cls, shape: Any, dtype: Any, low: Any, high: Any, discrete: bool) -> Layout:
+    def _leaf(cls, shape: Any, dtype: Any, low: Any, high: Any, discrete: Any) -> Layout:
         shape = tuple(int(n) for n in shape)
         low, high = (np.broadcast_to(b, shape).astype(np.float64).ravel() for b in (low, high))
         return cls(shape, np.dtype(dtype), low, high, np.full(low.shape, discrete))
@@ -99,20 +146,48 @@ class Layout:
             discrete=np.concatenate([part.discrete for part in parts]),
             parts=tuple(parts),
             keys=keys,
+            labels=tuple(words for part in parts for words in part.labels),
         )
 
     def pack(self, batch: Any) -> NDArray[Any]:
         """Return a batch as one (n, *shape) array.
 
         `batch` is a list of points, a vector env's tuple or dict of arrays, or already packed.
+        Labelled columns may hold their words. A DataFrame's columns are found by `names`.
         """
+        batch = self._by_name(batch)
         pieces = self._pieces(batch)
         if pieces is not None:
             packed = [part.pack(piece) for part, piece in zip(self.parts, pieces, strict=True)]
             if len(set(lengths := [len(p) for p in packed])) > 1:
                 raise ValueError(f"expected parts of one length, got {lengths}")
             return np.hstack([p.reshape(len(p), math.prod(p.shape[1:])) for p in packed])
-        array = _numeric(batch)
+        array = _array(batch)
+        # Only an array of numbers is surely packed: the 3 in a list may be the label "3".
+        is_packed = isinstance(batch, np.ndarray) and array.dtype.kind in "biuf"
+        if is_packed or not any(self.labels):
+            return self._shaped(_numeric(array))
+        cells = self._shaped(np.array(batch, dtype=object))
+        codes = encode(cells.reshape(len(cells), self.size), self.labels)
+        return codes.reshape(cells.shape).astype(np.result_type(codes, self.dtype))
+
+    def _by_name(self, batch: Any) -> Any:
+        """Put the columns of a table, or of a list of dicts, in the order of `names`."""
+        if self.names is None or self.parts:
+            return batch
+        if isinstance(batch, list) and batch and isinstance(batch[0], Mapping):
+            batch = {name: [point.get(name) for point in batch] for name in batch[0]}
+        given = list(batch) if isinstance(batch, Mapping) else _column_names(batch)
+        if given is None:
+            return batch
+        if missing := [name for name in self.names if name not in given]:
+            if isinstance(batch, Mapping) or len(missing) < self.size or any(self.labels):
+                raise ValueError(f"expected the columns {list(self.names)}, but got {given}")
+            return batch
+        columns = [np.asarray(batch[name]) for name in self.names]
+        return np.column_stack([c.astype(object) if any(self.labels) else c for c in columns])
+
+    def _shaped(self, array: NDArray[Any]) -> NDArray[Any]:
         if array.shape[1:] == self.shape:
             return array
         if array.shape[1:] == (self.size,) or (array.ndim == 1 and self.size == 1):
@@ -143,16 +218,24 @@ class Layout:
         return pieces
 
     def unpack(self, packed: NDArray[Any]) -> Any:
-        """Return a packed batch in the form a vector env gives it."""
+        """Return a packed batch in the form a vector env gives it, with words for codes."""
         if not self.parts:
+            if any(self.labels):
+                cells = decode(packed.reshape(len(packed), self.size), self.labels, self.discrete)
+                return cells.reshape(len(packed), *self.shape)
             return packed.reshape(len(packed), *self.shape).astype(self.dtype, copy=False)
         batches = [part.unpack(piece) for part, piece in self._columns(packed)]
         return tuple(batches) if self.keys is None else dict(zip(self.keys, batches, strict=True))
 
     def points(self, packed: NDArray[Any]) -> Iterator[Any]:
-        """Yield a packed batch one point at a time, as a single env gives them."""
+        """Yield a packed batch one point at a time, as a single env gives them.
+
+        A point with labels is a word, or a tuple of words and numbers.
+        """
         if not self.parts:
             batch = self.unpack(packed)
+            if any(self.labels) and self.shape:
+                return map(tuple, batch.reshape(len(batch), self.size).tolist())
             return iter(batch.tolist() if self.shape == () and self.discrete[0] else batch)
         rows = zip(*(part.points(piece) for part, piece in self._columns(packed)), strict=True)
         keys = self.keys
@@ -166,12 +249,15 @@ class Layout:
         """Return the layout as values that `json` can write."""
         if self.parts:
             return {"parts": [part.to_json() for part in self.parts], "keys": self.keys}
+        mixed = self.discrete.any() and not self.discrete.all()
         return {
             "shape": self.shape,
             "dtype": self.dtype.name,
             "low": _bound_to_json(self.low),
             "high": _bound_to_json(self.high),
-            "discrete": bool(self.discrete.all()),
+            "discrete": self.discrete.tolist() if mixed else bool(self.discrete.all()),
+            **({"labels": self.labels} if any(self.labels) else {}),
+            **({"names": self.names} if self.names else {}),
         }
 
     @classmethod
@@ -181,10 +267,12 @@ class Layout:
             keys = None if state["keys"] is None else tuple(state["keys"])
             return cls._join([cls.from_json(part) for part in state["parts"]], keys)
         shape = state["shape"]
+        refuse_if_large("its layout", 8 * math.prod(shape), "the file is damaged")
         low, high = (
             np.resize(np.array(state[name], dtype=np.float64), shape) for name in ("low", "high")
         )
-        return cls._leaf(shape, state["dtype"], low, high, state["discrete"])
+        leaf = cls._leaf(shape, state["dtype"], low, high, state["discrete"])
+        return leaf.with_columns(state.get("labels", ()), state.get("names"))
 
 
 def _holds_arrays(batch: Any) -> bool:
@@ -202,13 +290,23 @@ def _bound_to_json(bound: NDArray[np.float64]) -> list[str]:
     return [repr(value) for value in (bound[:1] if same else bound).tolist()]
 
 
-def _numeric(batch: Any) -> NDArray[Any]:
+def _column_names(batch: Any) -> list[str] | None:
+    """Return the names in a pandas, polars or Arrow table."""
+    names = getattr(batch, "column_names", getattr(batch, "columns", None))
+    return list(names) if names is not None and all(isinstance(n, str) for n in names) else None
+
+
+def _array(batch: Any) -> NDArray[Any]:
     try:
         array = np.asarray(batch)
     except ValueError:
         raise ValueError("expected a batch of points that all have one shape") from None
-    if array.dtype.kind not in "biuf":
-        raise TypeError(f"expected numbers, got values of type {array.dtype}")
     if array.ndim == 0:
         raise ValueError(f"expected a batch, got the single value {batch!r}; put it in a list")
+    return array
+
+
+def _numeric(array: NDArray[Any]) -> NDArray[Any]:
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"expected numbers, got values of type {array.dtype}")
     return array

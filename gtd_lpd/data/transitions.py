@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gtd_lpd._files import PathLike
+from gtd_lpd.data.labels import recode
 from gtd_lpd.data.layout import Layout
 from gtd_lpd.data.logs.log import COLUMNS
 from gtd_lpd.data.logs.write import write_steps
@@ -23,7 +24,8 @@ class Transitions:
     ----------
     obs, next_obs : (n, ...) arrays
         Tuple and Dict observations may come as a list of them, or as a tuple or dict of arrays.
-        They are stored as (n, size), their parts side by side.
+        They are stored as (n, size), their parts side by side. Words are stored as codes, and
+        `layout.labels` has the words.
     actions : (n, ...) array
     rewards : (n,) array
     terminated : (n,) bool array
@@ -66,6 +68,10 @@ class Transitions:
     ) -> None:
         inferred = layout is None
         layout, obs = _pack("obs", obs, layout)
+        if inferred and any(layout.labels):
+            # A final state may be in next_obs alone.
+            found, layout = layout, layout.united([_pack("next_obs", next_obs, None)[0]])
+            obs = recode(obs, found.labels, layout.labels)
         next_obs = _pack("next_obs", next_obs, layout)[1]
         if (
             inferred
@@ -74,7 +80,8 @@ class Transitions:
             and (next_obs % 1).any()
         ):
             # Whole numbers in obs were chance: as categories, next_obs would be rounded.
-            layout, obs = _pack("obs", obs.astype(next_obs.dtype), None)
+            found, (layout, obs) = layout, _pack("obs", obs.astype(next_obs.dtype), None)
+            layout = layout.with_columns(found.labels, found.names)
         action_layout, actions = _pack("actions", actions, action_layout)
         if len(obs) == 0:
             raise ValueError("obs is empty: Transitions needs at least one step")

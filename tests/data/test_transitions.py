@@ -39,7 +39,7 @@ def test_fractions_in_next_obs_make_the_observations_continuous():
         ({"terminated": [0, 2, 0]}, "terminated must be True, False, 1 or 0, but step 1 has 2"),
         ({"behavior_prob": [1, 1, 0]}, "behavior_prob must be above 0.*step 2"),
         ({"next_obs": np.ones((3, 2))}, "next_obs: expected a batch of shape"),
-        ({"actions": ["a", "b", "c"]}, "actions: expected numbers"),
+        ({"actions": ["a", None, "c"]}, "actions: expected numbers"),
         ({"obs": []}, "at least one step"),
     ],
 )
