@@ -11,6 +11,7 @@ import pytest
 
 import gtd_lpd as gl
 from gtd_lpd.cli import main
+from gtd_lpd.cli.output import in_flags
 from tests.oracles import random_chain
 
 COMMAND = [sys.executable, "-m", "gtd_lpd"]
@@ -146,3 +147,76 @@ def test_ctrl_c_leaves_no_process_and_no_file(folder):
     left = psutil.wait_procs(children, timeout=5)[1]
     assert all(child.status() == psutil.STATUS_ZOMBIE for child in left)
     assert not list(folder.glob("*a.npz*"))
+
+
+@pytest.mark.parametrize("kind", ["log", "text", "read-only", "pipe"])
+def test_out_and_save_replace_nothing_of_value(capsys, folder, kind):
+    data, path = random_chain(0, n=500), folder / "b.npz"
+    result = gl.evaluate_transitions(data, gamma=0.9)
+    if kind == "pipe":
+        os.mkfifo(path)
+    elif kind == "text":
+        path.write_text("notes")
+    else:
+        (data if kind == "log" else result).save(path)
+        path.chmod(0o644 if kind == "log" else 0o444)
+    before = path.stat()
+    with pytest.raises((ValueError, PermissionError), match=r"b\.npz: it (exists|is)"):
+        result.save(path)
+    # The output is checked before the log is even looked for.
+    assert main(["fit", "absent.csv", "--out", "b.npz"]) == 1
+    assert "b.npz" in capsys.readouterr().err
+    assert (path.stat().st_ino, path.stat().st_mtime_ns) == (before.st_ino, before.st_mtime_ns)
+
+
+def test_an_empty_file_or_an_earlier_result_is_replaced_and_keeps_its_mode(capsys, folder):
+    (folder / "a.npz").touch(0o600)
+    for gamma in "0.5", "0.9":
+        as_json(capsys, *LAKE, "--policy", "reference", "--gamma", gamma, "--out", "a.npz")
+        assert gl.load("a.npz").gamma == float(gamma)
+        assert (folder / "a.npz").stat().st_mode & 0o777 == 0o600
+
+
+def test_the_summary_survives_a_failed_save(capsys, folder):
+    (folder / "out").mkdir()
+    (folder / "spoil.py").write_text("import os\nos.rmdir('out')\nact = lambda obs: 1\n")
+    assert main([*LAKE, "--policy", "spoil.py:act", "--out", "out/a.npz"]) == 1
+    out, err = capsys.readouterr()
+    assert "start value" in out and "there is no folder out" in err
+
+
+def test_json_is_whole_when_workers_print(folder):
+    (folder / "loud.py").write_text(
+        "import os\ndef act(obs):\n    print('a')\n    os.write(1, b'b')\n    return 1\n"
+    )
+    argv = [*LAKE, "--policy", "loud.py:act", "--n-jobs", "2", "--json"]
+    run = subprocess.run([*COMMAND, *argv], capture_output=True, text=True)
+    assert json.loads(run.stdout)["n_transitions"] == 3000
+    assert run.stderr.count("b") >= 3000
+
+
+@pytest.mark.parametrize(
+    ("message", "wanted"),
+    [
+        ("n_steps must be at least 1", "--n-steps must be at least 1"),
+        ("gamma must be finite", "--gamma must be finite"),
+        ("pass decimal='.' or decimal=','", "pass --decimal . or --decimal ,"),
+        ("pass columns={'terminated': 'done'}", "pass --column terminated=done"),
+        ("pass columns={'truncated': None}", "pass --column truncated="),
+        ("if garbled, pass encoding", "if garbled, pass --encoding"),
+        ("try n_jobs=1", "try --n-jobs 1"),
+        ("the policy has another decimal mark", "the policy has another decimal mark"),
+        ("runs/seed=1/n_steps.csv, column 'n_jobs'", "runs/seed=1/n_steps.csv, column 'n_jobs'"),
+    ],
+)
+def test_messages_name_flags(message, wanted):
+    assert in_flags(message) == wanted
+
+
+@pytest.mark.filterwarnings("default")
+def test_escape_sequences_are_shown_as_text(capsys, folder):
+    rows = "\x1b[2Ja,0,0,1,1,1,0\n" * 60
+    (folder / "log.csv").write_text(f"episode,obs,action,reward,next_obs,terminal,timeout\n{rows}")
+    assert main(["fit", "log.csv"]) == 0
+    out, err = capsys.readouterr()
+    assert "\x1b" not in out + err and r"\x1b[2Ja" in err

@@ -10,15 +10,18 @@ import numpy as np
 
 from gtd_lpd._checks import import_extra
 from gtd_lpd._files import PathLike, atomic_write, check_writable
+from gtd_lpd._text import printable
 from gtd_lpd.data import Layout
 from gtd_lpd.results.record import Record
 from gtd_lpd.saddle.linalg import Vector
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
 _GRID = 150
+_MAX_TICKS = 30  # more words than this would overlap
 _MAX_NAMED = 500  # entries; wider observations are shown by their principal components
 
 
@@ -76,7 +79,9 @@ def _value_curve(axes: Axes, result: Record) -> None:
         axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     else:
         axes.plot(x, values, ".", markersize=3)
-    axes.set(xlabel="observation", ylabel="value", title="Value of visited states")
+    _label_ticks(axes.xaxis, layout, 0)
+    name = _names(layout)[0] if layout.names else "observation"
+    axes.set(xlabel=name, ylabel="value", title="Value of visited states")
 
 
 def _value_map(axes: Axes, result: Record, dims: Sequence[int] | None) -> None:
@@ -107,6 +112,8 @@ def _value_map(axes: Axes, result: Record, dims: Sequence[int] | None) -> None:
         axes.plot(*points.T, ".", color="black", markersize=0.6, alpha=0.35)
         axes.set_title("Value (dots: visited states)")
     axes.set(xlabel=labels[0], ylabel=labels[1])
+    for axis, dim in zip((axes.xaxis, axes.yaxis), dims or (), strict=False):
+        _label_ticks(axis, layout, dim)
     axes.figure.colorbar(shown, ax=axes, label="value")
 
 
@@ -123,7 +130,20 @@ def _telling_pair(states: Vector, values: Vector) -> list[int]:
     return sorted([first, min(others, key=lambda dim: left_over(states[:, dim], rest).var())])
 
 
+def _label_ticks(axis: Axis, layout: Layout, dim: int) -> None:
+    if words := layout.labels[dim]:
+        codes = range(0, len(words), -(-len(words) // _MAX_TICKS))
+        slant = {"rotation": 45, "ha": "right"} if axis is axis.axes.xaxis else {}
+        axis.set_ticks(codes, [_literal(words[code]) for code in codes], **slant)  # type: ignore[arg-type]
+
+
+def _literal(text: str) -> str:
+    return printable(text).replace("$", r"\$")  # Matplotlib reads $...$ as mathematics.
+
+
 def _names(layout: Layout, prefix: str = "obs") -> list[str]:
+    if layout.names:
+        return list(map(_literal, layout.names))
     if not layout.parts:
         return [prefix] if layout.shape == () else [f"{prefix}[{i}]" for i in range(layout.size)]
     keys = range(len(layout.parts)) if layout.keys is None else layout.keys

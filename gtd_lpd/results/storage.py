@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import json
-import zipfile
-import zlib
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import fields
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gtd_lpd._files import PathLike, atomic_write
+from gtd_lpd._files import PathLike, atomic_write, check_writable
 from gtd_lpd.data import Layout
+from gtd_lpd.data.archive import open_archive
 from gtd_lpd.features.encoder import Encoder
 from gtd_lpd.features.state import from_state, to_state
 from gtd_lpd.results.function import ValueFunction
@@ -21,10 +21,25 @@ from gtd_lpd.results.record import Record, Samples
 
 FORMAT = 1
 _FUNCTION_ARRAYS = ("weights", "visited", "box", "policy_table")
+_ALWAYS_SAVED = {"format", "settings", "weights"}
+
+
+def check_result_path(path: PathLike) -> None:
+    """Raise unless a result can go to `path`, replacing at most an earlier one."""
+    target = check_writable(path)
+    if target.exists() and target.stat().st_size:
+        with suppress(ValueError), open_archive(path) as archive:
+            if archive.keys() >= _ALWAYS_SAVED:
+                return
+        raise ValueError(
+            f"will not overwrite {path}: it exists, and is not a saved result; "
+            "choose another name, or delete it"
+        )
 
 
 def save(result: Record, path: PathLike) -> None:
     """Write `result` to exactly this path."""
+    check_result_path(path)
     function, encoder = result._function, result._function.encoder
     arrays: dict[str, Any] = {name: getattr(function, name) for name in _FUNCTION_ARRAYS}
     arrays |= {f"sample_{f.name}": getattr(result._samples, f.name) for f in fields(Samples)}
@@ -78,18 +93,14 @@ def check_reproduces(result: Record, path: PathLike) -> None:
 
 
 def _arrays(path: PathLike) -> Mapping[str, NDArray[Any]]:
-    with open(path, "rb") as file:
-        try:
-            if not zipfile.is_zipfile(file):
-                raise ValueError("it is not a whole .npz file")
-            file.seek(0)
-            with np.load(file, allow_pickle=False) as archive:
-                if not {"format", "settings", "weights"} <= set(archive.files):
-                    raise ValueError("it has no weights; for a log, use read_transitions")
-                arrays = dict(archive)
-            version = int(arrays["format"])
-        except (ValueError, TypeError, OSError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-            raise ValueError(f"{path} is not a saved result: {error}") from None
+    try:
+        with open_archive(path, "the file") as archive:
+            if not archive.keys() >= _ALWAYS_SAVED:
+                raise ValueError("it has no weights; for a log, use read_transitions")
+            arrays = dict(archive)
+        version = int(arrays["format"])
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{path} is not a saved result: {error}") from None
     if version > FORMAT:
         raise ValueError(
             f"{path} has format {version}, and this gtd-lpd reads up to {FORMAT}: upgrade it"

@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 import json
-import zipfile
-import zlib
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
-from numpy.lib.npyio import NpzFile
-from numpy.typing import NDArray
 
+from gtd_lpd.data.archive import Archive, open_archive
 from gtd_lpd.data.layout import Layout
 from gtd_lpd.data.logs.columns import Choices, match_columns
 from gtd_lpd.data.logs.log import COLUMNS, Log, Steps
@@ -31,26 +28,21 @@ def write_npz(data: Steps, file: BinaryIO) -> None:
 
 def read_npz(path: Path, choices: Choices) -> Steps | Log:
     """Return the transitions that `write_npz` wrote, or any other archive as a log."""
-    with path.open("rb") as file:
-        try:
-            archive = NpzFile(file, allow_pickle=False)
-        except zipfile.BadZipFile:
-            raise ValueError(f"{path} is not an NPZ archive, or is cut short") from None
-        with archive:
-            if _FORMAT_KEY in archive.files and not choices:
-                return _read_own(path, archive)
-            return _read_other(path, archive, choices)
+    with open_archive(path) as archive:
+        if _FORMAT_KEY in archive and not choices:
+            return _read_own(path, archive)
+        return _read_other(path, archive, choices)
 
 
-def _read_own(path: Path, archive: NpzFile) -> Steps:
-    number = _array(path, archive, _FORMAT_KEY).tolist()
+def _read_own(path: Path, archive: Archive) -> Steps:
+    number = archive[_FORMAT_KEY].tolist()
     if number != _FORMAT:
         raise ValueError(
             f"{path} has format {number!r}, but this version reads format {_FORMAT}; "
             "upgrade gtd-lpd"
         )
-    names = [name for name in (*COLUMNS, *_LAYOUTS) if name in archive.files]
-    arrays: dict[str, Any] = {name: _array(path, archive, name) for name in names}
+    names = [name for name in (*COLUMNS, *_LAYOUTS) if name in list(archive)]
+    arrays: dict[str, Any] = {name: archive[name] for name in names}
     try:
         arrays |= {name: Layout.from_json(json.loads(str(arrays[name]))) for name in _LAYOUTS}
         return arrays
@@ -58,11 +50,11 @@ def _read_own(path: Path, archive: NpzFile) -> Steps:
         raise ValueError(f"{path} is damaged: {error}") from None
 
 
-def _read_other(path: Path, archive: NpzFile, choices: Choices) -> Log:
+def _read_other(path: Path, archive: Archive, choices: Choices) -> Log:
     log = Log(str(path), "row {}".format)
-    found = match_columns(log.source, archive.files, choices)
-    keys = {field: [archive.files[i] for i in positions] for field, positions in found.items()}
-    arrays = {key: np.atleast_1d(_array(path, archive, key)) for k in keys.values() for key in k}
+    found = match_columns(log.source, list(archive), choices)
+    keys = {field: [list(archive)[i] for i in positions] for field, positions in found.items()}
+    arrays = {key: np.atleast_1d(archive[key]) for k in keys.values() for key in k}
     reference = keys["reward"][0]
     n_rows = len(arrays[reference])
     if n_rows == 0:
@@ -89,15 +81,3 @@ def _read_other(path: Path, archive: NpzFile, choices: Choices) -> Log:
             log.fields[field] = np.hstack([part.reshape(n_rows, -1) for part in parts])
             log.headers[field] = [key for key in names for _ in range(arrays[key][0].size)]
     return log
-
-
-def _array(path: Path, archive: NpzFile, key: str) -> NDArray[Any]:
-    try:
-        return np.asarray(archive[key])
-    except (ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-        if "allow_pickle" in str(error):
-            raise ValueError(
-                f"{path}: {key!r} holds Python objects, and loading those could run code; "
-                "save it as an array of numbers"
-            ) from None
-        raise ValueError(f"{path} is damaged: {key!r} cannot be read ({error})") from None

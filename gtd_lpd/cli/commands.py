@@ -1,0 +1,77 @@
+"""What each command calls."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import gtd_lpd
+from gtd_lpd._checks import import_extra
+from gtd_lpd._lookup import find_object
+from gtd_lpd.cli.flags import FIT_FLAGS, LOG_FLAGS, RUN_FLAGS
+
+if TYPE_CHECKING:
+    from gtd_lpd import Evaluation
+
+
+def _given(args: argparse.Namespace, flags: dict[str, Any]) -> dict[str, Any]:
+    options = {name: getattr(args, name) for name in flags if getattr(args, name) is not None}
+    if ":" in options.get("features", ""):
+        options["features"] = find_object(options["features"])
+    return options
+
+
+def _policy(name: str | None, env: str | None) -> Any:
+    if name is None or name == "random":
+        return name
+    if name != "reference":
+        return find_object(name)
+    if env is None:
+        raise ValueError("--policy reference needs an env; for a log, give module:name")
+    from gtd_lpd_envs import reference_policy
+
+    return reference_policy(env)
+
+
+@contextmanager
+def _cluster(address: str | None) -> Iterator[None]:
+    if address is None:
+        yield
+        return
+    import joblib
+
+    distributed = import_extra("distributed", extra="dask", purpose="--scheduler")
+    with distributed.Client(address, timeout=10), joblib.parallel_config(backend="dask"):
+        yield
+
+
+def _evaluate(args: argparse.Namespace) -> Evaluation:
+    policy, behavior = _policy(args.policy, args.env), _policy(args.behavior_policy, args.env)
+    options = _given(args, RUN_FLAGS | FIT_FLAGS)
+    with _cluster(args.scheduler):
+        return gtd_lpd.evaluate_policy(
+            args.env, policy, behavior_policy=behavior, deterministic=not args.stochastic, **options
+        )
+
+
+def _fit(args: argparse.Namespace) -> Evaluation:
+    columns: dict[str, Any] = {}
+    for entry in args.column:
+        ours, equals, theirs = entry.partition("=")
+        if not equals:
+            raise ValueError(f"--column must look like reward=gain or obs=x,v, got {entry!r}")
+        columns[ours] = theirs.split(",") if "," in theirs else theirs
+    policy, options = _policy(args.policy, None), _given(args, FIT_FLAGS)
+    data = gtd_lpd.read_transitions(args.log, columns=columns or None, **_given(args, LOG_FLAGS))
+    return gtd_lpd.evaluate_transitions(
+        data, policy=policy, deterministic=not args.stochastic, **options
+    )
+
+
+COMMANDS: dict[str, Callable[[argparse.Namespace], Evaluation]] = {
+    "evaluate": _evaluate,
+    "fit": _fit,
+    "show": lambda args: gtd_lpd.load(args.path),
+}

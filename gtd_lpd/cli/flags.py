@@ -1,0 +1,81 @@
+"""The commands and their flags. Nothing heavy is imported, so that help starts quickly."""
+
+from __future__ import annotations
+
+import argparse
+from typing import Any, NoReturn
+
+from gtd_lpd._options import FIT_OPTIONS
+
+_POLICY = "module:name, path/to/file.py:name, 'random', or 'reference' for the env's own"
+
+
+# A flag that is left out is not passed on, so the defaults stay the library's.
+FIT_FLAGS = {name: (option.parse, option.help) for name, option in FIT_OPTIONS.items()}
+FIT_FLAGS["features"] = (str, "auto, tile, pca, onehot, or module:name of your own")
+RUN_FLAGS: dict[str, tuple[Any, str]] = {
+    "n_steps": (int, "transitions to collect"),
+    "seed": (int, "fixes the run"),
+    "n_jobs": (int, "worker processes; -1 is one a core"),
+}
+LOG_FLAGS: dict[str, tuple[Any, str]] = {
+    "encoding": (str, "of a text file, if it is ambiguous"),
+    "delimiter": (str, "between the fields of a text file"),
+    "decimal": (str, "the decimal mark of a text file"),
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"gtd-lpd: error: {message} (see {self.prog} --help)\n")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="gtd-lpd", description="What is this policy worth, from every state?")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    evaluate = commands.add_parser("evaluate", help="run a policy in an env and fit its values")
+    evaluate.add_argument("env", help="a Gymnasium id, such as MountainCar-v0")
+    evaluate.add_argument("--policy", required=True, help=_POLICY)
+    evaluate.add_argument("--behavior-policy", help="run this one, and evaluate --policy from it")
+    evaluate.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    _add_flags(evaluate, RUN_FLAGS | FIT_FLAGS)
+
+    fit = commands.add_parser("fit", help="fit values to recorded episodes")
+    fit.add_argument("log", help="a CSV, TSV, Parquet or NPZ file, or a Minari id or folder")
+    fit.add_argument(
+        "--policy", help="evaluate this one instead: module:name, file.py:name, random"
+    )
+    fit.add_argument(
+        "--column",
+        action="append",
+        default=[],
+        metavar="OURS=YOURS",
+        help="name a column, as in reward=gain or obs=x,v; may be repeated",
+    )
+    _add_flags(fit, LOG_FLAGS | FIT_FLAGS)
+
+    show = commands.add_parser("show", help="print a saved result")
+    show.add_argument("path", help="a file written by --out")
+    show.set_defaults(out=None)
+
+    for command in (evaluate, fit):
+        command.add_argument("--out", metavar="FILE", help="save the result, as .npz")
+        command.add_argument(
+            "--stochastic", action="store_true", help="sample a model's actions, not its best"
+        )
+    for command in (evaluate, fit, show):
+        command.add_argument("--plot", metavar="FILE", help="write the plot, as .png, .pdf or .svg")
+        command.add_argument("--json", action="store_true", help="print one JSON object")
+        command.add_argument("--traceback", action="store_true", help="show where an error arose")
+    return parser
+
+
+def _add_flags(parser: argparse.ArgumentParser, flags: dict[str, tuple[Any, str]]) -> None:
+    for name, (kind, text) in flags.items():
+        parser.add_argument(flag(name), type=kind, help=text)
+
+
+def flag(name: str) -> str:
+    """Return the flag for a Python argument."""
+    return "--" + name.replace("_", "-")

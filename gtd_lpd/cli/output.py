@@ -1,0 +1,93 @@
+"""What the command prints: results on stdout, and all else on stderr in terms of flags."""
+
+from __future__ import annotations
+
+import ctypes
+import json
+import math
+import os
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from gtd_lpd._text import printable
+from gtd_lpd.cli.flags import FIT_FLAGS, LOG_FLAGS, RUN_FLAGS, flag
+
+if TYPE_CHECKING:
+    from gtd_lpd import Evaluation
+
+_NAMES = "|".join([*FIT_FLAGS, *LOG_FLAGS, *RUN_FLAGS, "policy", "behavior_policy", "columns"])
+# A name in quotes is a cell or a column, and one beside a slash or a dot is part of a path.
+_NAME = rf"(?<![\w'\"/.-])({_NAMES})(?![\w'\"/-]|\.\w)"
+_IN_FLAGS: list[tuple[str, Any]] = [
+    (r"columns=\{'(\w+)': (.*?)\}", lambda m: f"--column {m[1]}={_listed(m[2])}"),
+    (r"columns\['(\w+)'\]", r"--column \1"),
+    (r"the columns option", "--column"),
+    (r"labels=(\[.*?\])", lambda m: f"--labels {_listed(m[1])}"),
+    (r"deterministic=False", "--stochastic"),
+    (r"use read_transitions", "use gtd-lpd fit"),
+    (rf"{_NAME}=True", lambda m: flag(m[1])),
+    (rf"{_NAME}=(?:(['\"])(.*?)\2)?", lambda m: f"{flag(m[1])} {m[3] or ''}"),
+    # Many names are plain words too, so a bare one must stand where only an argument would.
+    (rf"(?:^|(?<=pass )|(?<=needs )){_NAME}(?=$|[,;.]| (?:must|or|>|does))", lambda m: flag(m[1])),
+    (r"(?<=use )gamma\b", "--gamma"),
+    (rf"(?=[a-z]+_){_NAME}", lambda m: flag(m[1])),
+    (r"--columns\b", "--column"),
+]
+
+
+def in_flags(message: str) -> str:
+    """Rewrite the library's advice, such as ``pass decimal=','``, for the command line."""
+    for pattern, replacement in _IN_FLAGS:
+        message = re.sub(pattern, replacement, message)
+    return message
+
+
+def _listed(python: str) -> str:
+    names = ",".join(re.findall(r"'(.*?)'", python)) or ("" if python == "None" else "NAME")
+    return f'"{names}"' if " " in names else names
+
+
+def report(kind: str, message: object) -> None:
+    """Print an error or a warning as one line."""
+    line = printable(in_flags(" ".join(str(message).split())))
+    print(f"gtd-lpd: {kind}: {line}", file=sys.stderr)
+
+
+def show(result: Evaluation, *, as_json: bool) -> None:
+    """Print a result."""
+    if as_json:
+        text = json.dumps(_strict(result.to_dict()))
+    else:
+        text = printable(str(replace(result, diagnostics=tuple(map(in_flags, result.diagnostics)))))
+    print(text, flush=True)
+
+
+def _strict(value: Any) -> Any:
+    """Replace infinities, which JSON lacks, by null."""
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, tuple | list):
+        return [_strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+@contextmanager
+def stdout_to_stderr() -> Iterator[None]:
+    """Keep stdout for the result, whatever envs, policies, C libraries and workers print."""
+    stdout = sys.stdout
+    stdout.flush()
+    kept = os.dup(1)
+    os.dup2(2, 1)  # Workers inherit the descriptor, not sys.stdout.
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        stdout.flush()
+        if os.name == "posix":
+            ctypes.CDLL(None).fflush(None)
+        os.dup2(kept, 1)
+        os.close(kept)
