@@ -8,9 +8,11 @@ from gtd_lpd._files import PathLike
 from gtd_lpd._options import FitOptions, lists_fit_options
 from gtd_lpd._types import EnvLike, Features, Policy
 from gtd_lpd.data import Layout, Transitions
+from gtd_lpd.data.logs.options import ReadOptions, split_options
+from gtd_lpd.data.transitions import check_has_actions
 from gtd_lpd.mspbe.fitting.fit import fit_values
 from gtd_lpd.mspbe.fitting.plan import Plan
-from gtd_lpd.mspbe.moments.build import MAX_CHUNK, check_transitions
+from gtd_lpd.mspbe.moments.build import MAX_CHUNK
 from gtd_lpd.mspbe.moments.design import Target
 from gtd_lpd.policies.adapt import is_model
 from gtd_lpd.policies.kinds import check_order
@@ -18,6 +20,7 @@ from gtd_lpd.policies.target import action_range
 from gtd_lpd.results import Evaluation, storage
 from gtd_lpd.results.assess import assess
 from gtd_lpd.rollout import Rollout, action_probabilities, check_policy
+from gtd_lpd.streaming import open_log
 
 _SAMPLE_BYTES = 2**29  # of observations, kept to choose the features on
 
@@ -70,30 +73,48 @@ def evaluate_policy(
     return assess(fit, target, run.settings | _model_settings(policy, deterministic))
 
 
+class LogFitOptions(ReadOptions, FitOptions, total=False):
+    """How to read a log, and how to fit it."""
+
+
 @lists_fit_options
 def evaluate_transitions(
-    data: Transitions,
+    data: Any,
     *,
     policy: Policy | None = None,
     deterministic: bool = True,
-    **options: Unpack[FitOptions],
+    n_jobs: int | None = None,
+    progress: bool = True,
+    **options: Unpack[LogFitOptions],
 ) -> Evaluation:
     """Return a value function fitted to recorded steps.
 
     Parameters
     ----------
-    data : Transitions
+    data : Transitions, or any source of `read_transitions`
+        A long log on disk is streamed, so memory does not grow with its length.
     policy : optional
         The policy to evaluate, if not the one that made the data. Actions must be discrete. With
         `data.behavior_prob` the fit uses importance ratios, and without it the fit is of Q.
     deterministic : bool
         Passed to a model's `predict`.
+    n_jobs, progress
+        As for `collect`. Workers read a long log's files or row groups for themselves.
+    columns, labels, last_row, one_step, encoding, delimiter, decimal
+        As for `read_transitions`.
     **options
     """
-    check_transitions(data)
-    plan = Plan.of(options)
-    target = None if policy is None else _target(policy, data, deterministic)
-    return assess(fit_values(plan, data, target), target, _model_settings(policy, deterministic))
+    reading, fitting = split_options(options)
+    plan = Plan.of(fitting)
+    if policy is not None:
+        check_policy(policy)
+    with open_log(data, reading, n_jobs=n_jobs, progress=progress) as (sample, more):
+        if policy is not None:
+            check_has_actions(sample)
+        target = None if policy is None else _target(policy, sample, deterministic)
+        fit = fit_values(plan, sample, target, more)
+    notes = {"notes": list(sample.notes)} if sample.notes else {}
+    return assess(fit, target, _model_settings(policy, deterministic) | notes)
 
 
 def load(

@@ -127,6 +127,6 @@ def test_bad_options_are_refused_before_any_step(options, error, message):
         gl.evaluate_policy("MountainCar-v0", lambda obs: pytest.fail("a step was taken"), **options)
 
 
-def test_data_must_be_transitions():
-    with pytest.raises(TypeError, match="data must be Transitions, got str; use read_transitions"):
-        gl.evaluate_transitions("log.csv")
+def test_data_must_be_a_log():
+    with pytest.raises(TypeError, match=r"source must be a path.*got int"):
+        gl.evaluate_transitions(3)

@@ -47,9 +47,9 @@ def _run(args: argparse.Namespace) -> None:
 
 def _check_outputs(args: argparse.Namespace) -> None:
     """Find out now, not after a long run, that its outputs cannot be written."""
-    files = [args.out, args.plot, getattr(args, "log", None), getattr(args, "path", None)]
+    files = [args.out, args.plot, *getattr(args, "log", []), getattr(args, "path", None)]
     places = [os.path.realpath(file) for file in files if file]
-    if len(set(places)) < len(places):
+    if any(places.count(os.path.realpath(file)) > 1 for file in files[:2] if file):
         raise ValueError("one file is named twice, and an output would overwrite it")
     if args.out:
         from gtd_lpd.results.storage import check_result_path

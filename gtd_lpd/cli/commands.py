@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import gtd_lpd
 from gtd_lpd._checks import import_extra
 from gtd_lpd._lookup import find_object
-from gtd_lpd.cli.flags import FIT_FLAGS, LOG_FLAGS, RUN_FLAGS
+from gtd_lpd.cli.flags import FIT_FLAGS, LOG_FLAGS, RUN_FLAGS, WORKER_FLAGS
 
 if TYPE_CHECKING:
     from gtd_lpd import Evaluation
@@ -56,18 +56,23 @@ def _evaluate(args: argparse.Namespace) -> Evaluation:
         )
 
 
-def _fit(args: argparse.Namespace) -> Evaluation:
+def _reading(args: argparse.Namespace) -> dict[str, Any]:
     columns: dict[str, Any] = {}
     for entry in args.column:
         ours, equals, theirs = entry.partition("=")
         if not equals:
             raise ValueError(f"--column must look like reward=gain or obs=x,v, got {entry!r}")
         columns[ours] = theirs.split(",") if "," in theirs else theirs
-    policy, options = _policy(args.policy, None), _given(args, FIT_FLAGS)
-    data = gtd_lpd.read_transitions(args.log, columns=columns or None, **_given(args, LOG_FLAGS))
-    return gtd_lpd.evaluate_transitions(
-        data, policy=policy, deterministic=not args.stochastic, **options
-    )
+    return {"columns": columns, **_given(args, LOG_FLAGS)}
+
+
+def _fit(args: argparse.Namespace) -> Evaluation:
+    options = _reading(args) | _given(args, WORKER_FLAGS | FIT_FLAGS)
+    source, policy = args.log if len(args.log) > 1 else args.log[0], _policy(args.policy, None)
+    with _cluster(args.scheduler):
+        return gtd_lpd.evaluate_transitions(
+            source, policy=policy, deterministic=not args.stochastic, **options
+        )
 
 
 COMMANDS: dict[str, Callable[[argparse.Namespace], Evaluation]] = {

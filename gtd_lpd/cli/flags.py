@@ -16,9 +16,13 @@ FIT_FLAGS["features"] = (str, "auto, tile, pca, onehot, or module:name of your o
 RUN_FLAGS: dict[str, tuple[Any, str]] = {
     "n_steps": (int, "transitions to collect"),
     "seed": (int, "fixes the run"),
-    "n_jobs": (int, "worker processes; -1 is one a core"),
 }
+WORKER_FLAGS: dict[str, tuple[Any, str]] = {"n_jobs": (int, "worker processes; -1 is one a core")}
+RUN_FLAGS |= WORKER_FLAGS
 LOG_FLAGS: dict[str, tuple[Any, str]] = {
+    "last_row": (str, "terminated or truncated: how an episode with no flag ends"),
+    "one_step": (bool, "every row is a whole episode, as in a bandit log"),
+    "labels": (lambda names: names.split(","), "columns whose cells are all names, as in s,a"),
     "encoding": (str, "of a text file, if it is ambiguous"),
     "delimiter": (str, "between the fields of a text file"),
     "decimal": (str, "the decimal mark of a text file"),
@@ -38,11 +42,12 @@ def make_parser() -> argparse.ArgumentParser:
     evaluate.add_argument("env", help="a Gymnasium id, such as MountainCar-v0")
     evaluate.add_argument("--policy", required=True, help=_POLICY)
     evaluate.add_argument("--behavior-policy", help="run this one, and evaluate --policy from it")
-    evaluate.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     _add_flags(evaluate, RUN_FLAGS | FIT_FLAGS)
 
     fit = commands.add_parser("fit", help="fit values to recorded episodes")
-    fit.add_argument("log", help="a CSV, TSV, Parquet or NPZ file, or a Minari id or folder")
+    fit.add_argument(
+        "log", nargs="+", help="files, a folder, a pattern, a Minari id, or - for standard input"
+    )
     fit.add_argument(
         "--policy", help="evaluate this one instead: module:name, file.py:name, random"
     )
@@ -53,13 +58,14 @@ def make_parser() -> argparse.ArgumentParser:
         metavar="OURS=YOURS",
         help="name a column, as in reward=gain or obs=x,v; may be repeated",
     )
-    _add_flags(fit, LOG_FLAGS | FIT_FLAGS)
+    _add_flags(fit, LOG_FLAGS | WORKER_FLAGS | FIT_FLAGS)
 
     show = commands.add_parser("show", help="print a saved result")
     show.add_argument("path", help="a file written by --out")
     show.set_defaults(out=None)
 
     for command in (evaluate, fit):
+        command.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
         command.add_argument("--out", metavar="FILE", help="save the result, as .npz")
         command.add_argument(
             "--stochastic", action="store_true", help="sample a model's actions, not its best"
@@ -73,7 +79,10 @@ def make_parser() -> argparse.ArgumentParser:
 
 def _add_flags(parser: argparse.ArgumentParser, flags: dict[str, tuple[Any, str]]) -> None:
     for name, (kind, text) in flags.items():
-        parser.add_argument(flag(name), type=kind, help=text)
+        how: dict[str, Any] = (
+            {"action": "store_const", "const": True} if kind is bool else {"type": kind}
+        )
+        parser.add_argument(flag(name), help=text, **how)
 
 
 def flag(name: str) -> str:

@@ -22,6 +22,9 @@ if TYPE_CHECKING:
 _NAMES = "|".join([*FIT_FLAGS, *LOG_FLAGS, *RUN_FLAGS, "policy", "behavior_policy", "columns"])
 # A name in quotes is a cell or a column, and one beside a slash or a dot is part of a path.
 _NAME = rf"(?<![\w'\"/.-])({_NAMES})(?![\w'\"/-]|\.\w)"
+# Many names are plain words too, so a bare one must stand where only an argument would.
+_BEFORE_NAME = "(?:^|(?<=pass )|(?<=leave out )|(?<=needs ))"
+_AFTER_NAME = "(?=$|[,;.]| (?:must|or|>|does|needs))"
 _IN_FLAGS: list[tuple[str, Any]] = [
     (r"columns=\{'(\w+)': (.*?)\}", lambda m: f"--column {m[1]}={_listed(m[2])}"),
     (r"columns\['(\w+)'\]", r"--column \1"),
@@ -31,8 +34,7 @@ _IN_FLAGS: list[tuple[str, Any]] = [
     (r"use read_transitions", "use gtd-lpd fit"),
     (rf"{_NAME}=True", lambda m: flag(m[1])),
     (rf"{_NAME}=(?:(['\"])(.*?)\2)?", lambda m: f"{flag(m[1])} {m[3] or ''}"),
-    # Many names are plain words too, so a bare one must stand where only an argument would.
-    (rf"(?:^|(?<=pass )|(?<=needs )){_NAME}(?=$|[,;.]| (?:must|or|>|does))", lambda m: flag(m[1])),
+    (rf"{_BEFORE_NAME}{_NAME}{_AFTER_NAME}", lambda m: flag(m[1])),
     (r"(?<=use )gamma\b", "--gamma"),
     (rf"(?=[a-z]+_){_NAME}", lambda m: flag(m[1])),
     (r"--columns\b", "--column"),

@@ -28,8 +28,10 @@ def open_archive(path: PathLike, name: str | None = None) -> Iterator[Archive]:
     with open(path, "rb") as file:
         try:
             members = zipfile.ZipFile(file)
+            for entry in members.infolist():
+                members.open(entry).close()  # A damaged name would make an array seem absent.
         except Exception:  # zipfile raises many kinds
-            raise ValueError(f"{name} is not an NPZ archive, or is cut short") from None
+            raise ValueError(f"{name} is not an NPZ archive, or is damaged or cut short") from None
         yield Archive(name, members, os.fstat(file.fileno()).st_size)
 
 

@@ -2,63 +2,55 @@
 
 from __future__ import annotations
 
-import os
-import re
-import sys
 import warnings
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any
 
-from gtd_lpd._checks import check_choice, import_extra
-from gtd_lpd.data.logs.columns import Choices, ColumnMap, check_columns
+from gtd_lpd.data.logs.columns import ColumnMap
 from gtd_lpd.data.logs.episodes import to_steps
-from gtd_lpd.data.logs.log import Log, Steps
-from gtd_lpd.data.logs.minari_datasets import find_dataset, open_dataset, read_dataset
-from gtd_lpd.data.logs.npz import read_npz
+from gtd_lpd.data.logs.log import Log, join
+from gtd_lpd.data.logs.options import LastRow, Reading
+from gtd_lpd.data.logs.sources import Source, open_source
+from gtd_lpd.data.marks import find_marks
 from gtd_lpd.data.transitions import Transitions
-
-_SUFFIXES = {
-    ".csv": "text",
-    ".tsv": "text",
-    ".txt": "text",
-    ".parquet": "Parquet",
-    ".pq": "Parquet",
-    ".npz": "NPZ",
-}
-_OPTIONS = {
-    "text": ("columns", "encoding", "delimiter", "decimal"),
-    "Parquet": ("columns", "decimal"),
-    "DataFrame": ("columns", "decimal"),
-    "NPZ": ("columns",),
-    "Minari": (),
-}
 
 
 def read_transitions(
     source: Any,
     *,
     columns: ColumnMap | None = None,
+    labels: str | Sequence[str] | None = None,
+    last_row: LastRow | None = None,
+    one_step: bool = False,
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
 ) -> Transitions:
-    """Read recorded episodes. Nothing is ever downloaded or unpickled.
+    """Read recorded episodes into memory. Nothing is ever downloaded or unpickled.
 
     A table has one row a step, and the columns `obs` (or `obs_0`, `obs_1`, ...), `action`,
-    `reward`, `next_obs`, `terminated` and `truncated`; optionally `episode`, `behavior_prob` and
-    `interrupted`. The usual other names, such as `state`, `timeout` and `done`, also work. Without
-    `next_obs`, it is taken from the episode's next row. docs/logs.md has all the rules.
+    `reward`, `next_obs`, `terminated` and `truncated`; optionally `episode`, `step` and
+    `behavior_prob`. The usual other names, such as `state`, `timeout` and `done`, also work.
+    Without `next_obs`, it is taken from the episode's next row. docs/logs.md has all the rules.
 
     Parameters
     ----------
-    source : path, str, pandas.DataFrame or minari.MinariDataset
-        A .csv, .tsv, .txt, .parquet or .npz file; a DataFrame; or a Minari dataset as an object,
-        a local id or a folder. All but NPZ need the `logs` extra.
+    source : path, list of paths, table, dict of arrays or minari.MinariDataset
+        A CSV, TSV, JSON Lines, Parquet, Feather, HDF5 or NPZ file; a folder, pattern or list of
+        them; an open file, or "-" for standard input; a pandas, polars or Arrow table; or a
+        Minari dataset as an object, a local id or a folder. Most need the `logs` extra.
     columns : mapping, optional
         From our names to the log's, as in ``{"obs": ["x", "v"], "reward": "r"}``. `obs`,
         `next_obs`, `action` and `episode` may have a list. None says that there is no such column.
+    labels : list of str, optional
+        Columns of observations or actions whose cells are all names, even those such as "3" and
+        "NA". A column that has only words need not be listed.
+    last_row : {"terminated", "truncated"}, optional
+        How an episode with no flag ends. Its last row is then a step, and keeps its reward.
+    one_step : bool
+        Every row is a whole episode, as in a bandit log.
     encoding : str, optional
-        Of a text file. Needed only if `columns` has names in a legacy code page.
+        Of a text file. Needed only for labels or column names in a legacy code page.
     delimiter : str, optional
         The character between the cells of a text file. By default the header shows it.
     decimal : {".", ","}, optional
@@ -78,96 +70,51 @@ def read_transitions(
     Warns
     -----
     UserWarning
-        If a step is dropped for lack of its next observation, or the log leaves in doubt where
-        or how its episodes end.
+        If a step is dropped, the log leaves in doubt where or how its episodes end, or it shows a
+        fault of its recording. The texts are kept in `notes`.
     """
-    choices = check_columns(columns)
-    _check_encoding(encoding)
-    delimiter = _check_delimiter(delimiter)
-    if decimal is not None:
-        check_choice("decimal", decimal, (".", ","))
-    kind, source = _identify(source)
-    given = {"columns": choices, "encoding": encoding, "delimiter": delimiter, "decimal": decimal}
-    for name, value in given.items():
-        if value and name not in _OPTIONS[kind]:
-            raise ValueError(f"{name} does not apply to a {kind} source; leave it out")
-
-    log = _read(kind, source, choices, encoding, delimiter, decimal)
-    if not isinstance(log, Log):
-        try:
-            return Transitions(**log)
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"{source} is damaged: {error}") from None
-    log.absent = {field for field, names in choices.items() if not names}
-    data = Transitions(**to_steps(log))
-    for doubt in log.doubts:
-        warnings.warn(doubt, stacklevel=2)
+    reading = Reading.of(
+        {
+            "columns": columns,
+            "labels": labels,
+            "last_row": last_row,
+            "one_step": one_step,
+            "encoding": encoding,
+            "delimiter": delimiter,
+            "decimal": decimal,
+        }
+    )
+    with open_source(source, reading) as opened:
+        data = read_whole(opened, list(opened.logs()))
+    for note in data.notes:
+        warnings.warn(note, stacklevel=2)
     return data
 
 
-def _identify(source: Any) -> tuple[str, Any]:
-    """Return the kind of a source, and the source as a Path unless it is an object."""
-    for kind, module, name in (
-        ("DataFrame", "pandas", "DataFrame"),
-        ("Minari", "minari", "MinariDataset"),
-    ):
-        # There can be no such object unless its library is loaded.
-        if isinstance(source, getattr(sys.modules.get(module), name, ())):
-            return kind, source
-    if not isinstance(source, str | os.PathLike):
-        raise TypeError(
-            "source must be a path, a pandas DataFrame, or a Minari dataset or its id, "
-            f"got {type(source).__name__}"
-        )
-    path = Path(source).expanduser()
-    if path.is_dir():
-        return "Minari", path
-    if not path.exists():
-        if isinstance(source, str) and re.fullmatch(r"([-\w]+/)*[-\w]+-v\d+", source):
-            return "Minari", find_dataset(source)
-        raise FileNotFoundError(f"there is no file {source}")
-    return _SUFFIXES[check_choice(f"the suffix of {path}", path.suffix.lower(), _SUFFIXES)], path
+def read_whole(source: Source, logs: list[Log]) -> Transitions:
+    """Return the transitions in all the rows of a source, emptying `logs` to save memory."""
+    if not logs:
+        raise ValueError(f"{source.name} has no steps")
+    log = join(logs)
+    logs.clear()
+    data, doubts = to_transitions(log, source.reading)
+    if data is None:
+        raise no_steps(source)
+    return data.with_notes([*doubts.values(), *find_marks(data)])
 
 
-def _read(
-    kind: str,
-    source: Any,
-    choices: Choices,
-    encoding: str | None,
-    delimiter: str | None,
-    decimal: str | None,
-) -> Steps | Log:
-    if kind == "NPZ":
-        return read_npz(source, choices)
-    if kind == "Minari":
-        return read_dataset(open_dataset(source) if isinstance(source, Path) else source)
-
-    import_extra("pyarrow", extra="logs", purpose=f"reading a {kind} log")
-    from gtd_lpd.data.logs.frames import open_frame, open_parquet
-    from gtd_lpd.data.logs.tables import read_table
-    from gtd_lpd.data.logs.text import open_text
-
-    if kind == "text":
-        table = open_text(source, choices, encoding, delimiter)
-    else:
-        table = open_parquet(source, choices) if kind == "Parquet" else open_frame(source, choices)
-    return read_table(table, choices, decimal)
-
-
-def _check_encoding(encoding: str | None) -> None:
+def to_transitions(log: Log, reading: Reading) -> tuple[Transitions | None, dict[str, str]]:
+    """Return the transitions in some whole episodes' rows, if any, and the warnings by kind."""
+    steps, doubts = to_steps(log, reading)
     try:
-        if encoding is not None:
-            "a".encode(encoding)
-    except (LookupError, TypeError):
-        raise ValueError(
-            f"encoding must name a text encoding, such as 'cp1252', got {encoding!r}"
-        ) from None
+        return None if steps is None else Transitions(**steps), doubts
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{log.source} is damaged: {error}") from None
 
 
-def _check_delimiter(delimiter: str | None) -> str | None:
-    # A tab is hard to type in a shell.
-    if delimiter in ("tab", "\\t"):
-        return "\t"
-    if delimiter is None or (isinstance(delimiter, str) and re.fullmatch("[\t !#-~]", delimiter)):
-        return delimiter
-    raise ValueError(f"delimiter must be one ASCII character or 'tab', got {delimiter!r}")
+def no_steps(source: Source) -> ValueError:
+    """Return the error for a log whose every step was dropped."""
+    return ValueError(
+        f"{source.name}: no step has a next observation; add next_obs or, if every row is a "
+        "whole episode, pass one_step=True"
+    )

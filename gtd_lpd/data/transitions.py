@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from gtd_lpd._checks import check_int, check_real
 from gtd_lpd._files import PathLike
 from gtd_lpd.data.labels import recode
 from gtd_lpd.data.layout import Layout
 from gtd_lpd.data.logs.log import COLUMNS
+from gtd_lpd.data.logs.rows import MAX_PROBABILITY
 from gtd_lpd.data.logs.write import write_steps
 
 
@@ -26,7 +29,8 @@ class Transitions:
         Tuple and Dict observations may come as a list of them, or as a tuple or dict of arrays.
         They are stored as (n, size), their parts side by side. Words are stored as codes, and
         `layout.labels` has the words.
-    actions : (n, ...) array
+    actions : (n, ...) array or None
+        Only off-policy evaluation needs them. None is stored as an (n, 0) array.
     rewards : (n,) array
     terminated : (n,) bool array
         The episode ended in a state worth 0.
@@ -39,6 +43,8 @@ class Transitions:
         episodes are fitted, but left out of the mean episode return.
     layout, action_layout : Layout, optional
         The spaces, where they are known. `collect` fills them in.
+    notes : tuple of str
+        The warnings given when the log was read. A fit adds them to its diagnostics.
     """
 
     obs: NDArray[Any]
@@ -51,6 +57,7 @@ class Transitions:
     interrupted: NDArray[np.bool_]
     layout: Layout
     action_layout: Layout
+    notes: tuple[str, ...]
 
     def __init__(
         self,
@@ -65,6 +72,7 @@ class Transitions:
         interrupted: ArrayLike | None = None,
         layout: Layout | None = None,
         action_layout: Layout | None = None,
+        notes: Iterable[str] = (),
     ) -> None:
         inferred = layout is None
         layout, obs = _pack("obs", obs, layout)
@@ -82,6 +90,7 @@ class Transitions:
             # Whole numbers in obs were chance: as categories, next_obs would be rounded.
             found, (layout, obs) = layout, _pack("obs", obs.astype(next_obs.dtype), None)
             layout = layout.with_columns(found.labels, found.names)
+        actions = np.zeros((len(obs), 0)) if actions is None else actions
         action_layout, actions = _pack("actions", actions, action_layout)
         if len(obs) == 0:
             raise ValueError("obs is empty: Transitions needs at least one step")
@@ -94,13 +103,15 @@ class Transitions:
             "next_obs": next_obs,
             "terminated": _flags("terminated", terminated),
             "truncated": _flags("truncated", truncated),
-            "behavior_prob": None if behavior_prob is None else _probabilities(behavior_prob),
+            "behavior_prob": _probabilities(behavior_prob, action_layout),
             "interrupted": _flags("interrupted", interrupted),
         }
         for name, column in columns.items():
             if column is not None and len(column) != len(obs):
                 raise ValueError(f"{name} has {len(column)} rows, but obs has {len(obs)}")
-        self.__dict__.update(columns, layout=layout, action_layout=action_layout)
+        self.__dict__.update(
+            columns, layout=layout, action_layout=action_layout, notes=tuple(notes)
+        )
 
     def __len__(self) -> int:
         return len(self.rewards)
@@ -119,12 +130,49 @@ class Transitions:
         return self._like({name: c if c is None else c[rows] for name, c in columns.items()})
 
     def _like(self, columns: dict[str, Any]) -> Transitions:
-        return Transitions(**columns, layout=self.layout, action_layout=self.action_layout)
+        layouts: dict[str, Any] = {"layout": self.layout, "action_layout": self.action_layout}
+        return Transitions(**layouts | columns, notes=self.notes)
+
+    def with_notes(self, notes: Iterable[str]) -> Transitions:
+        """Return the same steps with these `notes`."""
+        other = copy(self)
+        other.__dict__["notes"] = tuple(dict.fromkeys(notes))
+        return other
+
+    def with_layouts(self, layout: Layout, action_layout: Layout) -> Transitions:
+        """Return the same steps in layouts that have all of their labels, and perhaps more."""
+        columns = {name: getattr(self, name) for name in COLUMNS}
+        for name in "obs", "next_obs", "actions":
+            old, new = (
+                (self.action_layout, action_layout) if name == "actions" else (self.layout, layout)
+            )
+            values = recode(columns[name], old.labels, new.labels)
+            columns[name] = values if old.dtype == new.dtype else values.astype(new.dtype)
+        return self._like(columns | {"layout": layout, "action_layout": action_layout})
 
     @property
     def first(self) -> NDArray[np.bool_]:
         """Which rows begin an episode: row 0, and each row after a flagged one."""
         return np.concatenate([[True], (self.terminated | self.truncated)[:-1]])
+
+    def split(self, fraction: float, *, seed: int | None = None) -> tuple[Transitions, Transitions]:
+        """Divide the episodes at random into two sets, each in its old order.
+
+        Parameters
+        ----------
+        fraction : float
+            The share of the episodes that go to the first set. Each set gets at least one.
+        seed : int, optional
+            Fixes the choice.
+        """
+        if check_real("fraction", fraction, high=1.0) in (0, 1):
+            raise ValueError(f"fraction must be between 0 and 1, got {fraction!r}")
+        rng = np.random.default_rng(None if seed is None else check_int("seed", seed, minimum=0))
+        episode = np.cumsum(self.first) - 1
+        if (count := int(episode[-1]) + 1) < 2:
+            raise ValueError("the data have one episode, and a split needs at least two")
+        chosen = (rng.permutation(count) < np.clip(round(fraction * count), 1, count - 1))[episode]
+        return self[chosen], self[~chosen]
 
     def save(self, path: PathLike) -> None:
         """Write a file, whole or not at all, from which `read_transitions` gets the same values.
@@ -146,13 +194,18 @@ class Transitions:
             return batches[0]
         if len({batch.behavior_prob is None for batch in batches}) > 1:
             raise ValueError("behavior_prob must be in all the batches or in none")
+        united = []
         for name in ("layout", "action_layout"):
             layouts = [getattr(batch, name) for batch in batches]
-            if len({(each.shape, each.keys, each.discrete.tobytes()) for each in layouts}) > 1:
+            forms = {(e.shape, e.keys, e.discrete.tobytes(), *map(bool, e.labels)) for e in layouts}
+            if len(forms) > 1:
                 raise ValueError(
                     f"the batches differ in {name}: they must agree on shapes, keys and which "
-                    "columns are discrete"
+                    "columns are discrete or hold words"
                 )
+            united.append(layouts[0].united(layouts))
+        if any(words for layout in united for words in layout.labels):
+            batches = [batch.with_layouts(*united) for batch in batches]
         columns = {
             name: np.concatenate([getattr(batch, name) for batch in batches])
             for name in COLUMNS
@@ -161,7 +214,16 @@ class Transitions:
         seams = np.cumsum([len(batch) for batch in batches[:-1]]) - 1
         seams = seams[~(columns["terminated"][seams] | columns["truncated"][seams])]
         columns["truncated"][seams] = columns["interrupted"][seams] = True
-        return batches[0]._like(columns)
+        return batches[0]._like(columns).with_notes(n for batch in batches for n in batch.notes)
+
+
+def check_has_actions(data: Transitions) -> None:
+    """Raise unless the data can be used off-policy."""
+    if not data.action_layout.size:
+        raise ValueError(
+            "the log has no action column, so only the policy that made it can be evaluated; "
+            "leave out policy, or name the column with columns={'action': ...}"
+        )
 
 
 def _pack(name: str, batch: Any, layout: Layout | None) -> tuple[Layout, NDArray[Any]]:
@@ -195,8 +257,13 @@ def _flags(name: str, values: ArrayLike) -> NDArray[np.bool_]:
     return column.astype(bool, copy=False)
 
 
-def _probabilities(values: ArrayLike) -> NDArray[np.float64]:
-    # No upper limit: for continuous actions these are densities.
+def _probabilities(values: ArrayLike | None, actions: Layout) -> NDArray[np.float64] | None:
+    if values is None:
+        return None
     column = _scalars("behavior_prob", values).astype(np.float64, copy=False)
     _require("behavior_prob", column, column > 0, "above 0, since the action was taken")
+    # For continuous actions these are densities, which have no upper limit.
+    if actions.size and actions.discrete.all():
+        wanted = "at most 1 for a discrete action, or it is not a probability"
+        _require("behavior_prob", column, column <= MAX_PROBABILITY, wanted)
     return column

@@ -89,3 +89,26 @@ def test_concatenating_interrupts_only_the_episodes_open_at_a_seam(seed):
 def test_batches_that_cannot_be_joined(batches, message):
     with pytest.raises(ValueError, match=message):
         Transitions.concatenate(batches)
+
+
+@pytest.mark.parametrize("fraction", [0.01, 0.3, 0.5])
+def test_split_keeps_episodes_whole(fraction):
+    episode = np.repeat(np.arange(10), np.arange(1, 11))
+    last, n = np.append(np.diff(episode) > 0, False), len(episode)
+    data = Transitions(
+        obs=episode,
+        actions=None,
+        rewards=np.arange(n),
+        next_obs=episode,
+        terminated=last,
+        truncated=np.zeros(n),
+    )
+    first, second = data.split(fraction, seed=0)
+    assert first.first.sum() == len(set(first.obs)) == max(10 * fraction, 1)
+    assert not set(first.obs) & set(second.obs)
+    assert sorted([*first.rewards, *second.rewards]) == list(range(n))
+    assert data.split(fraction, seed=0)[0].rewards.tolist() == sorted(first.rewards)
+    with pytest.raises(ValueError, match="fraction must be between 0 and 1"):
+        data.split(1)
+    with pytest.raises(ValueError, match="needs at least two"):
+        data[1:3].split(fraction)

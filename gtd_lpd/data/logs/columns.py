@@ -4,73 +4,29 @@ from __future__ import annotations
 
 import math
 import re
-import unicodedata
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 from gtd_lpd._checks import check_choice
+from gtd_lpd.data.logs.names import (
+    BESIDE_S,
+    CLOCKS,
+    FALLBACKS,
+    FIELD_OF,
+    FIELDS,
+    VECTORS,
+    split_entry,
+    split_name,
+    suggests,
+)
 
 ColumnMap = Mapping[str, str | Sequence[str] | None]
 Choices = dict[str, list[str]]
 
-_OBS = ("obs", "observation", "observations", "state", "states")
-# Lower case and without separators, as `_split` leaves them.
-_STEMS = {
-    "obs": _OBS,
-    "action": ("action", "actions", "act", "acts"),
-    "reward": ("reward", "rewards", "rew", "rews"),
-    "next_obs": tuple(
-        form.format(stem) for stem in _OBS for form in ("next{}", "{}next", "new{}", "{}prime")
-    ),
-    "terminated": (
-        "terminated",
-        "terminateds",
-        "terminal",
-        "terminals",
-        "termination",
-        "terminations",
-        "isterminal",
-        "isterminated",
-    ),
-    "truncated": (
-        "truncated",
-        "truncateds",
-        "truncation",
-        "truncations",
-        "timeout",
-        "timeouts",
-        "istruncated",
-        "timelimittruncated",
-    ),
-    "done": ("done", "dones", "isdone"),
-    "interrupted": ("interrupted",),
-    "behavior_prob": (
-        "behaviorprob",
-        "behaviourprob",
-        "behaviorprobability",
-        "behaviourprobability",
-        "actionprob",
-        "actionprobability",
-        "propensity",
-    ),
-    "episode": (
-        "episode",
-        "episodes",
-        "episodeid",
-        "episodeindex",
-        "episodeidx",
-        "episodenumber",
-        "ep",
-        "epsid",
-        "trajectory",
-        "trajectoryid",
-    ),
-    "step": ("step", "timestep", "t"),
-}
-_FIELD_OF = {stem: field for field, stems in _STEMS.items() for stem in stems}
-
-VECTORS = ("obs", "next_obs", "action")
-FLAGS = ("terminated", "truncated", "done", "interrupted")
-_REQUIRED = ("obs", "action", "reward")
+SPARE = "spare"  # stands for the unused columns whose names suggest a flag or a probability
+MAX_COLUMNS = 250_000  # holds obs and next_obs of an Atari frame, a column a pixel
+_REQUIRED = ("obs", "reward")
+_LISTED = 12  # names at each end of a message's list
 
 
 def check_columns(columns: ColumnMap | None) -> Choices:
@@ -84,7 +40,7 @@ def check_columns(columns: ColumnMap | None) -> Choices:
     choices = {}
     for key, value in columns.items():
         field = {"actions": "action", "rewards": "reward"}.get(key, key)
-        check_choice("each key of columns", field, _STEMS)
+        check_choice("each key of columns", field, FIELDS)
         names: list[object]
         if value is None or isinstance(value, str):
             names = [value] if value else []
@@ -99,18 +55,31 @@ def check_columns(columns: ColumnMap | None) -> Choices:
 
 def count_fields(header: Sequence[str], choices: Choices) -> int:
     """Count the fields that a row would name if it were the header."""
-    known = _FIELD_OF | {_split(n)[0]: field for field, names in choices.items() for n in names}
+    known = {stem: field for field, stems in FALLBACKS.items() for stem in stems[:1]} | FIELD_OF
+    known |= {split_name(n)[0]: field for field, names in choices.items() for n in names}
     # Passing over numbers keeps this quick on the long rows of a log of images.
-    stems = {_split(name)[0] for name in header if name[:1] not in "-.0123456789"}
-    return len({known[stem] for stem in stems & known.keys()})
+    names = {split_entry(n)[0] or n for n in header if n[:1] not in "-.0123456789"}
+    return len({known[stem] for stem, _ in map(split_name, names) if stem in known})
+
+
+def check_width(source: str, n_columns: int) -> None:
+    """Refuse a table that is too wide."""
+    if n_columns > MAX_COLUMNS:
+        raise ValueError(f"{source} has {n_columns:,} columns, over the limit of {MAX_COLUMNS:,}")
 
 
 def match_columns(source: str, header: Sequence[str], choices: Choices) -> dict[str, list[int]]:
     """Return the positions in `header` of each field that the log has."""
+    check_width(source, len(header))
     try:
         return _match(header, choices)
     except ValueError as error:
         raise ValueError(f"{source}: {error}") from None
+
+
+def needed_columns(source: str, header: Sequence[str], choices: Choices) -> list[int]:
+    """Return the positions of the columns that have to be loaded."""
+    return sorted({i for found in match_columns(source, header, choices).values() for i in found})
 
 
 def _match(header: Sequence[str], choices: Choices) -> dict[str, list[int]]:
@@ -119,15 +88,31 @@ def _match(header: Sequence[str], choices: Choices) -> dict[str, list[int]]:
         for field, names in choices.items()
     }
     taken = {i for positions in found.values() for i in positions}
-    for i, name in enumerate(header):
-        stem, index = _split(name)
-        field = _FIELD_OF.get(stem)
-        if field and field not in choices and i not in taken and (field in VECTORS or not index):
-            found.setdefault(field, []).append(i)
-    # Step numbers only vouch for taking next_obs from the next row, and any counter will do.
-    found["step"] = [] if found.get("next_obs") else found.get("step", [])[:1]
+    free = {i: split_name(name) for i, name in enumerate(header) if i not in taken}
+    entries: dict[str, list[int]] = {}
+    for i, (stem, index) in list(free.items()):
+        if owner := _owner(header[i]):
+            entries.setdefault(owner, []).append(i)
+        elif (field := FIELD_OF.get(stem)) and (field in VECTORS or not index):
+            del free[i]
+            if field not in choices:
+                found.setdefault(field, []).append(i)
+    for field, positions in entries.items():
+        found.setdefault(field, positions)
+    _fall_back(found, free, FALLBACKS)
+    if any(split_name(header[i])[0] == "s" for i in found.get("obs", [])):
+        _fall_back(found, free, BESIDE_S)
+    if found.get("behavior_prob") or choices.get("behavior_prob") == []:
+        found["behavior_log_prob"] = []
+    for field in CLOCKS:  # Any one will do.
+        found[field] = found.get(field, [])[:1]
+    if choices.get("timestamp") and "step" not in choices:
+        found["step"] = []
+    elif found["step"] and found.get("episode"):
+        found["timestamp"] = []
     for field in found.keys() - choices.keys():
-        found[field] = _in_order(field, found[field], header)
+        if found[field] != entries.get(field):
+            found[field] = _in_order(field, found[field], header)
     for field in _REQUIRED:
         if not found.get(field):
             raise ValueError(
@@ -135,23 +120,46 @@ def _match(header: Sequence[str], choices: Choices) -> dict[str, list[int]]:
                 f"name it with columns={{{field!r}: ...}}"
             )
     if found.get("next_obs") and not {"obs", "next_obs"} <= choices.keys():
-        _check_pairs(*([header[i] for i in found[field]] for field in ("obs", "next_obs")))
+        found["next_obs"] = _paired(found["obs"], found["next_obs"], header)
+    used = {i for positions in found.values() for i in positions}
+    found[SPARE] = [i for i in free if i not in used and suggests(header[i])]
     return {field: positions for field, positions in found.items() if positions}
 
 
-def _split(name: str) -> tuple[str, tuple[int, ...]]:
-    """Return a name's letters and numbers: "Next Obs[10]" gives ("nextobs", (10,))."""
-    name = unicodedata.normalize("NFKC", name).casefold().strip()
-    name = re.sub(r"(?<=[\w\])])['\u2019]", "prime", name) if name[:1] != "'" else name
-    return "".join(re.findall(r"[^\W\d_]", name)), tuple(map(int, re.findall(r"\d+", name)))
+def _owner(name: str) -> str | None:
+    """Return the field of a named entry: "obs:age", or "observations/age" in nested arrays."""
+    group, slash, _ = name.partition("/")
+    field = split_entry(name)[0] or (FIELD_OF.get(split_name(group)[0]) if slash else None)
+    return (
+        field if field in VECTORS and split_name(name)[0] not in FIELD_OF else split_entry(name)[0]
+    )
+
+
+def _fall_back(
+    found: dict[str, list[int]],
+    free: Mapping[int, tuple[str, tuple[int, ...]]],
+    stems: Mapping[str, Sequence[str]],
+) -> None:
+    """Look for the fields that are still missing under other names."""
+    for field in stems.keys() - found.keys():
+        for stem in stems[field]:
+            same = [
+                i for i, (s, index) in free.items() if s == stem and (field in VECTORS or not index)
+            ]
+            if same:
+                found[field] = same
+                break
 
 
 def _find(field: str, name: str, header: Sequence[str]) -> list[int]:
     """Find a name that the user gave: as written, loosely, or as the stem of numbered columns."""
     same = [i for i, other in enumerate(header) if other == name]
-    same = same or [i for i, other in enumerate(header) if _split(other) == _split(name)]
-    if not same and field in VECTORS and not _split(name)[1]:
-        same = [i for i, other in enumerate(header) if _split(other)[0] == _split(name)[0]]
+    same = same or [i for i, other in enumerate(header) if split_name(other) == split_name(name)]
+    entries = [i for i, other in enumerate(header) if other.startswith(f"{name}/")]
+    if not same and field in VECTORS and entries:
+        return entries
+    if not same and field in VECTORS and not split_name(name)[1]:
+        same = [i for i, other in enumerate(header) if split_name(other)[0] == split_name(name)[0]]
     if not same:
         hint = "" if all(map(str.isascii, header)) else "; if these look garbled, pass encoding"
         raise ValueError(
@@ -164,7 +172,7 @@ def _in_order(field: str, positions: list[int], header: Sequence[str]) -> list[i
     """Sort numbered columns, having checked that they make up one whole vector."""
     if len(positions) <= 1:
         return positions
-    parts = {i: _split(header[i]) for i in positions}
+    parts = {i: split_name(header[i]) for i in positions}
     first, seen = positions[0], dict[tuple[int, ...], int]()
     for i, (stem, index) in parts.items():
         if index in seen or stem != parts[first][0] or len(index) != len(parts[first][1]):
@@ -185,15 +193,27 @@ def _in_order(field: str, positions: list[int], header: Sequence[str]) -> list[i
     return positions
 
 
-def _check_pairs(obs: list[str], next_obs: list[str]) -> None:
-    numbers = [[_split(name)[1] for name in names] for names in (obs, next_obs)]
-    if all(numbers[0]) and all(numbers[1]) and numbers[0] != numbers[1]:
+def _paired(obs: list[int], next_obs: list[int], header: Sequence[str]) -> list[int]:
+    """Return the next_obs columns in the order of the obs columns, which they must match."""
+    names = [[header[i] for i in positions] for positions in (obs, next_obs)]
+    named = all(_owner(name) for name in (*names[0], *names[1]))
+    keys: list[list[Any]] = [
+        [re.split("[:/]", name, maxsplit=1)[1] if named else split_name(name)[1] for name in some]
+        for some in names
+    ]
+    if named and sorted(keys[0]) == sorted(keys[1]):
+        place = dict(zip(keys[1], next_obs, strict=True))
+        return [place[key] for key in keys[0]]
+    if all(keys[0]) and all(keys[1]) and keys[0] != keys[1]:
         raise ValueError(
-            f"the obs columns {_listed(obs)} do not match the next_obs columns "
-            f"{_listed(next_obs)}; list both with the columns option"
+            f"the obs columns {_listed(names[0])} do not match the next_obs columns "
+            f"{_listed(names[1])}; list both with the columns option"
         )
+    return next_obs
 
 
 def _listed(names: Sequence[str]) -> str:
-    shown = [repr(name) for name in names]
-    return ", ".join(shown if len(shown) <= 24 else [*shown[:12], "...", *shown[-12:]])
+    shown = [repr(name[:60]) for name in names]
+    if len(shown) > 2 * _LISTED:
+        shown[_LISTED:-_LISTED] = ["..."]
+    return ", ".join(shown)

@@ -1,66 +1,134 @@
-"""Tables whose columns have types: Parquet files and pandas DataFrames."""
+"""Tables whose columns have types: Parquet and Feather files, and tables in memory."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.feather
 import pyarrow.parquet
 
-from gtd_lpd.data.logs.columns import Choices, match_columns
+from gtd_lpd.data.logs.columns import needed_columns
+from gtd_lpd.data.logs.log import CHUNK_BYTES, CHUNK_ROWS, Origin
 from gtd_lpd.data.logs.numbers import Cells
+from gtd_lpd.data.logs.options import Reading
 from gtd_lpd.data.logs.tables import Table
+from gtd_lpd.data.logs.words import LABELLED
+
+_BUFFER = 2**18  # bytes a column; without one, a whole row group is read at once
 
 
-def open_parquet(path: Path, choices: Choices) -> Table:
-    """Read the columns of a Parquet file that a log needs."""
-    with path.open("rb") as file:
-        try:
-            parquet = pyarrow.parquet.ParquetFile(file)
-            header = parquet.schema_arrow.names
-            names = [header[i] for i in _needed(str(path), header, choices)]
-            table = parquet.read(names, use_threads=False)
-        except (pa.ArrowException, OSError) as error:
-            raise ValueError(f"{path} is not a readable Parquet file: {error}") from None
-    return Table(str(path), names, [table[name] for name in names], "row {}".format)
+@contextmanager
+def _readable(name: str, kind: str) -> Iterator[None]:
+    try:
+        yield
+    except (pa.ArrowException, OSError, UnicodeDecodeError) as error:
+        raise ValueError(f"{name} is not a readable {kind} file: {error}") from None
 
 
-def open_frame(frame: Any, choices: Choices) -> Table:
+def row_groups(path: Path, name: str) -> list[int]:
+    """Return the number of rows in each row group of a Parquet file."""
+    with path.open("rb") as file, _readable(name, "Parquet"):
+        metadata = pyarrow.parquet.read_metadata(file)
+        return [metadata.row_group(i).num_rows for i in range(metadata.num_row_groups)]
+
+
+def open_parquet(
+    path: Path, name: str, reading: Reading, groups: range, extra: Sequence[str]
+) -> Iterator[Table]:
+    """Yield some row groups of a file. The `extra` columns come from the names of its folders."""
+    with path.open("rb") as file, _readable(name, "Parquet"):
+        parquet = pyarrow.parquet.ParquetFile(
+            file, buffer_size=_BUFFER, pre_buffer=False, page_checksum_verification=True
+        )
+        header, group = parquet.schema_arrow.names, parquet.metadata.row_group
+        needed = needed_columns(
+            name, [*header, *(n for n in extra if n not in header)], reading.columns
+        )
+        names = [header[i] for i in needed if i < len(header)]
+        row = sum(group(i).num_rows for i in range(groups.start))
+        largest = max(group(i).total_byte_size // max(group(i).num_rows, 1) for i in groups)
+        size = max(min(CHUNK_ROWS, CHUNK_BYTES // max(largest, 1)), 1)
+        for batch in parquet.iter_batches(size, list(groups), names, use_threads=False):
+            yield from_arrow(batch, name, row)
+            row += len(batch)
+
+
+def open_feather(path: Path, name: str, reading: Reading) -> Iterator[Table]:
+    """Yield an Arrow file or stream."""
+    with pa.OSFile(str(path)) as file, _readable(name, "Feather"):
+        magic = file.read(6)
+        file.seek(0)
+        if magic == b"ARROW1":
+            reader = pa.ipc.open_file(file)
+            batches = map(reader.get_batch, range(reader.num_record_batches))
+        elif magic.startswith(b"FEA1"):
+            batches = pyarrow.feather.read_table(file).to_batches()
+        else:
+            batches = pa.ipc.open_stream(file)
+        row = 0
+        for batch in batches:
+            batch.validate(full=True)
+            for start in range(0, len(batch), CHUNK_ROWS):
+                yield from_arrow(batch.slice(start, CHUNK_ROWS), name, row + start)
+            row += len(batch)
+
+
+def open_table(table: Any, name: str) -> Table:
+    """Take a table of Arrow's, of polars's, or of any library that gives an Arrow stream."""
+    for method in "collect", "to_table", "to_arrow":
+        if hasattr(table, method):
+            table = getattr(table, method)()
+    return from_arrow(pa.table(table), name, 0)
+
+
+def from_arrow(batch: Any, name: str, start: int) -> Table:
+    """Wrap an Arrow table whose first row has this number."""
+    labelled = [f.name for f in batch.schema if (f.metadata or {}).items() >= LABELLED.items()]
+    rows = np.arange(start, start + len(batch))
+    return Table(Origin(name), batch.schema.names, batch.columns, rows, labelled=labelled)
+
+
+def open_frame(frame: Any, name: str, reading: Reading) -> Table:
     """Take the columns of a DataFrame that a log needs. Named index levels count as columns."""
-    source, index = "the DataFrame", frame.index
+    index = frame.index
     series = [frame.iloc[:, i] for i in range(frame.shape[1])]
     header = [
-        "_".join(map(str, name)).rstrip("_") if isinstance(name, tuple) else str(name)
-        for name in frame.columns
+        "_".join(map(str, label)).rstrip("_") if isinstance(label, tuple) else str(label)
+        for label in frame.columns
     ]
-    for level, name in enumerate(index.names):
-        if name is not None and str(name) not in header:
+    for level, label in enumerate(index.names):
+        if label is not None and str(label) not in header:
             series.append(index.get_level_values(level).to_series())
-            header.append(str(name))
-    locate: Callable[[int], str] = "position {}".format
+            header.append(str(label))
+    origin = Origin(name, "position {}".format)
     if index.nlevels == 1 and index.is_unique:
-        locate = lambda row: f"index {index[row]}"  # noqa: E731
-    needed = _needed(source, header, choices)
-    return Table(source, [header[i] for i in needed], [_arrow(series[i]) for i in needed], locate)
+        origin = Origin(name, lambda row: f"index {index[row]}")
+    needed = needed_columns(name, header, reading.columns)
+    columns = [to_arrow(series[i]) for i in needed]
+    return Table(origin, [header[i] for i in needed], columns, np.arange(len(frame)))
 
 
-def _needed(source: str, header: list[str], choices: Choices) -> list[int]:
-    found = match_columns(source, header, choices)
-    return sorted({i for positions in found.values() for i in positions})
-
-
-def _arrow(series: Any) -> Cells:
+def to_arrow(column: Any) -> Cells:
     """Convert a column, which may hold any Python objects."""
     refused = (pa.ArrowException, TypeError, ValueError, OverflowError)
     with suppress(*refused):
-        return pa.array(series, from_pandas=True)
-    cells = [None if empty else cell for cell, empty in zip(series, series.isna(), strict=True)]
+        return pa.array(column, from_pandas=True)
+    missing = column.isna() if hasattr(column, "isna") else [cell is None for cell in column]
+    cells = [None if empty else cell for cell, empty in zip(column, missing, strict=True)]
+    if all(cell is None or isinstance(cell, dict) for cell in cells):
+        keys = dict.fromkeys(key for cell in cells for key in cell or ())
+        parts = [to_arrow([(cell or {}).get(key) for cell in cells]) for key in keys]
+        return pa.StructArray.from_arrays(parts, list(map(str, keys)))
     if any(isinstance(cell, np.ndarray | list | tuple) for cell in cells):
         # Arrow takes neither images nor tuples of mixed types.
         with suppress(*refused):
-            return pa.array([None if cell is None else np.ravel(cell).tolist() for cell in cells])
+            rows = [None if cell is None else np.ravel(cell) for cell in cells]
+            if any(row is not None and row.dtype.kind == "U" for row in rows):
+                rows = [None if row is None else row.astype(str) for row in rows]
+            return pa.array([None if row is None else row.tolist() for row in rows])
     return pa.array([None if cell is None else str(cell) for cell in cells], pa.string())

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,8 @@ import numpy as np
 
 from gtd_lpd._checks import import_extra
 from gtd_lpd.data.layout import Layout
-from gtd_lpd.data.logs.log import Log
+from gtd_lpd.data.logs.log import CHUNK_BYTES, Log, Origin, episode_labels
+from gtd_lpd.data.logs.options import Reading
 
 _PURPOSE = "reading a Minari dataset"
 
@@ -28,13 +29,15 @@ def find_dataset(dataset_id: str) -> Path:
     return root / dataset_id
 
 
+def is_dataset(folder: Path) -> bool:
+    """Say whether a folder is a dataset's, or the data folder in it."""
+    files = (folder / "data" / "metadata.json", folder / "metadata.json")
+    return any(file.is_file() and b'"total_steps"' in file.read_bytes() for file in files)
+
+
 def open_dataset(folder: Path) -> Any:
     """Open a dataset's folder, or the data folder in it, without making its env."""
-    data = next((p for p in (folder / "data", folder) if (p / "metadata.json").is_file()), None)
-    if data is None:
-        raise ValueError(
-            f"{folder} is a folder, but no Minari dataset: it lacks data/metadata.json"
-        )
+    data = folder / "data" if (folder / "data").is_dir() else folder
     minari = import_extra("minari", extra="logs", purpose=_PURPOSE)
     import_extra("PIL", extra="logs", purpose=_PURPOSE)
     try:
@@ -46,43 +49,70 @@ def open_dataset(folder: Path) -> Any:
                 "that it names. If you trust it, pass minari.load_dataset(...) instead"
             )
         return minari.MinariDataset(data)
-    except (AssertionError, KeyError, TypeError, ValueError) as error:
+    except (AssertionError, KeyError, OSError, TypeError, ValueError) as error:
         reason = error if isinstance(error, ValueError) else f"its metadata is broken ({error!r})"
         raise ValueError(f"{folder} cannot be opened as a Minari dataset: {reason}") from None
 
 
-def read_dataset(dataset: Any) -> Log:
-    """Return the episodes of a `minari.MinariDataset` as a log."""
+def read_dataset(dataset: Any, reading: Reading) -> Iterator[Log]:
+    """Yield the episodes of a `minari.MinariDataset`."""
     source = f"Minari dataset {dataset.id}"
-    layout = Layout.from_space(dataset.observation_space)
-    action_layout = Layout.from_space(dataset.action_space)
-    if dataset.total_episodes == 0:
-        raise ValueError(f"{source} has no steps")
-    pieces, ids = defaultdict(list), []
+    if others := sorted(reading.columns.keys() - {"obs"}):
+        raise ValueError(f"columns[{others[0]!r}] does not apply to a Minari source; leave it out")
+    space, keys = dataset.observation_space, reading.columns.get("obs")
+    layouts = {
+        "obs": _layout(source, space, keys),
+        "action": Layout.from_space(dataset.action_space),
+    }
+    held: list[tuple[int, dict[str, Any]]] = []
+    n_steps = n_held = 0
     try:
         for episode in dataset.iterate_episodes():
-            for name, values in _steps(episode, layout, action_layout).items():
-                pieces[name].append(values)
-            ids.append(episode.id)
+            held.append((episode.id, _steps(episode, layouts["obs"], layouts["action"])))
+            n_steps += len(episode.rewards)
+            n_held += held[-1][1]["obs"].nbytes
+            if n_held > CHUNK_BYTES:
+                yield _to_log(source, held, layouts)
+                held, n_held = [], 0
     except (AssertionError, KeyError, OSError, ValueError) as error:
         raise ValueError(f"{source} is damaged: {error}") from None
-
-    lengths = [len(rewards) for rewards in pieces["reward"]]
-    if sum(lengths) != dataset.total_steps:
+    if n_steps != dataset.total_steps:
         raise ValueError(
-            f"{source} should have {dataset.total_steps} steps, but Minari read {sum(lengths)}"
+            f"{source} should have {dataset.total_steps} steps, but Minari read {n_steps}"
         )
-    numbers = np.repeat(np.arange(len(ids)), lengths)
-    starts = np.cumsum([0, *lengths])
-    return Log(
-        source,
-        lambda row: f"episode {ids[numbers[row]]}, step {row - starts[numbers[row]]}",
-        {name: np.concatenate(values) for name, values in pieces.items()} | {"episode": numbers},
-        {name: [name] for name in pieces},
-        episode_names=ids,
-        layout=layout,
-        action_layout=action_layout,
-    )
+    if held:
+        yield _to_log(source, held, layouts)
+
+
+def _layout(source: str, space: Any, keys: list[str] | None) -> Layout:
+    """Describe the observations, or those parts of them that the user chose."""
+    from gymnasium import spaces
+
+    parts = list(space) if isinstance(space, Mapping) else []
+    if keys is not None:
+        if not keys or not set(keys) <= set(parts):
+            raise ValueError(
+                f"{source}: columns['obs'] must list some of the observation's parts {parts}, "
+                f"got {keys}"
+            )
+        space = spaces.Dict([(key, space[key]) for key in keys])
+    try:
+        return Layout.from_space(space)
+    except TypeError as error:
+        hint = f"; to leave a part out, pass columns={{'obs': [...]}} with some of {parts}"
+        raise TypeError(f"{source}: {error}{hint if parts else ''}") from None
+
+
+def _to_log(source: str, episodes: list[tuple[int, Any]], layouts: dict[str, Layout]) -> Log:
+    lengths = [len(steps["reward"]) for _, steps in episodes]
+    ids = np.repeat([number for number, _ in episodes], lengths)
+    steps = np.concatenate([np.arange(length) for length in lengths])
+    origin = Origin(source, lambda row: f"episode {ids[row]}, step {steps[row]}")
+    log = Log.of(origin, np.arange(len(ids)))
+    log.fields = {name: np.concatenate([e[name] for _, e in episodes]) for name in episodes[0][1]}
+    log.fields["episode"] = episode_labels([ids])
+    log.headers, log.layouts = {name: [name] for name in log.fields}, layouts
+    return log
 
 
 def _steps(episode: Any, layout: Layout, action_layout: Layout) -> dict[str, Any]:

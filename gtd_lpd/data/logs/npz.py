@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -10,74 +11,67 @@ import numpy as np
 
 from gtd_lpd.data.archive import Archive, open_archive
 from gtd_lpd.data.layout import Layout
-from gtd_lpd.data.logs.columns import Choices, match_columns
-from gtd_lpd.data.logs.log import COLUMNS, Log, Steps
+from gtd_lpd.data.logs.arrays import read_arrays
+from gtd_lpd.data.logs.log import COLUMNS, FIELD_NAMES, Log, Origin, Steps, join
+from gtd_lpd.data.logs.options import Reading
 
 _FORMAT_KEY = "transitions_format"
-_FORMAT = 1
-_LAYOUTS = ("layout", "action_layout")
+_FORMAT = 2
+_LAYOUTS = {"obs": "layout", "action": "action_layout"}
 
 
 def write_npz(data: Steps, file: BinaryIO) -> None:
     """Write transitions with their shapes, types and layouts."""
-    arrays: dict[str, Any] = {_FORMAT_KEY: _FORMAT}
+    layouts = [data[key] for key in _LAYOUTS.values()]
+    # What format 1 can hold is written in it, so that earlier releases read it too.
+    plain = all(each.size and not each.names and not any(each.labels) for each in layouts)
+    arrays: dict[str, Any] = {_FORMAT_KEY: 1 if plain else _FORMAT}
     arrays |= {name: data[name] for name in COLUMNS if data[name] is not None}
-    arrays |= {name: json.dumps(data[name].to_json()) for name in _LAYOUTS}
+    arrays |= {key: json.dumps(data[key].to_json()) for key in _LAYOUTS.values()}
     np.savez(file, **arrays)
 
 
-def read_npz(path: Path, choices: Choices) -> Steps | Log:
-    """Return the transitions that `write_npz` wrote, or any other archive as a log."""
-    with open_archive(path) as archive:
-        if _FORMAT_KEY in archive and not choices:
-            return _read_own(path, archive)
-        return _read_other(path, archive, choices)
+def read_npz(path: Path, name: str, reading: Reading) -> Iterator[Log]:
+    """Yield the transitions that `write_npz` wrote, or any other archive, as a log."""
+    with open_archive(path, name) as archive:
+        if _FORMAT_KEY in archive:
+            yield _read_own(name, archive, reading)
+        else:
+            yield from read_arrays(archive, name, reading)
 
 
-def _read_own(path: Path, archive: Archive) -> Steps:
+def _read_own(name: str, archive: Archive, reading: Reading) -> Log:
     number = archive[_FORMAT_KEY].tolist()
-    if number != _FORMAT:
+    if number not in range(1, _FORMAT + 1):
         raise ValueError(
-            f"{path} has format {number!r}, but this version reads format {_FORMAT}; "
+            f"{name} has format {number!r}, but this version reads up to format {_FORMAT}; "
             "upgrade gtd-lpd"
         )
-    names = [name for name in (*COLUMNS, *_LAYOUTS) if name in list(archive)]
-    arrays: dict[str, Any] = {name: archive[name] for name in names}
+    if missing := {*COLUMNS, *_LAYOUTS.values()} - {"behavior_prob", *archive}:
+        raise ValueError(f"{name} is damaged: it lacks {', '.join(sorted(missing))}")
+    fields = {FIELD_NAMES.get(key, key): archive[key] for key in COLUMNS if key in archive}
     try:
-        arrays |= {name: Layout.from_json(json.loads(str(arrays[name]))) for name in _LAYOUTS}
-        return arrays
-    except (KeyError, TypeError, ValueError) as error:
-        raise ValueError(f"{path} is damaged: {error}") from None
-
-
-def _read_other(path: Path, archive: Archive, choices: Choices) -> Log:
-    log = Log(str(path), "row {}".format)
-    found = match_columns(log.source, list(archive), choices)
-    keys = {field: [list(archive)[i] for i in positions] for field, positions in found.items()}
-    arrays = {key: np.atleast_1d(archive[key]) for k in keys.values() for key in k}
-    reference = keys["reward"][0]
-    n_rows = len(arrays[reference])
-    if n_rows == 0:
-        raise ValueError(f"{path} has no steps")
-    for key, array in arrays.items():
-        if len(array) != n_rows:
-            raise ValueError(f"{path}: {key!r} has {len(array)} rows, but {reference!r} {n_rows}")
-
-    if labels := keys.pop("episode", None):
-        for key in labels:
-            if arrays[key].size != n_rows:
-                raise log.error(0, key, f"holds {arrays[key][0].size} labels, not 1")
-            if (empty := arrays[key] != arrays[key]).any():
-                raise log.error(empty.argmax(), key, "is NaN")
-        log.set_episodes([arrays[key].reshape(-1) for key in labels])
-    for field, names in keys.items():
-        parts = [arrays[key] for key in names]
-        for key, part in zip(names, parts, strict=True):
-            if part.dtype.kind not in "biuf":
-                raise log.error(0, key, f"holds values of type {part.dtype}, not numbers")
-        if len(parts) == 1:
-            log.fields[field], log.headers[field] = parts[0], names
-        else:
-            log.fields[field] = np.hstack([part.reshape(n_rows, -1) for part in parts])
-            log.headers[field] = [key for key in names for _ in range(arrays[key][0].size)]
+        layouts = {
+            f: Layout.from_json(json.loads(str(archive[key]))) for f, key in _LAYOUTS.items()
+        }
+        if len({len(values) for values in fields.values()}) > 1:
+            raise ValueError("its arrays differ in length")
+        if any(values.dtype.kind not in "biuf" for values in fields.values()):
+            raise ValueError("its arrays are not all numbers")
+    except (AttributeError, KeyError, TypeError, ValueError, RecursionError) as error:
+        raise ValueError(f"{name} is damaged: {error}") from None
+    if not layouts["action"].size or reading.rules_out("action"):
+        del fields["action"], layouts["action"]
+    if any(reading.columns.values()):
+        log = join(list(read_arrays(archive, name, reading)))
+        # The layouts still describe the fields that the user has not chosen anew.
+        layouts = {f: each for f, each in layouts.items() if f not in reading.columns}
+    else:
+        log = Log.of(Origin(name), np.arange(len(fields["obs"])))
+        log.fields = {f: values for f, values in fields.items() if not reading.rules_out(f)}
+        log.headers = {field: [field] for field in fields}
+    log.layouts = layouts
+    for field in log.fields:
+        if (layout := layouts.get(field.removeprefix("next_"))) and any(layout.labels):
+            log.labels[field] = layout.labels
     return log

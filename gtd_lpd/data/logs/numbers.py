@@ -12,17 +12,27 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from gtd_lpd.data.logs.decode import MAX_NESTING
+
 Cells = Any  # An Arrow array, chunked or not.
 
 _PADDING = ' \t\n\r\0"\xa0\u2009\u200b\u202f\u3000\ufeff'
-_NO_VALUE = ("na", "n/a", "#n/a", "<na>", "nan", "none", "null")
+NO_VALUE = ("na", "n/a", "#n/a", "<na>", "nan", "none", "null")
 # Spreadsheets write these in their user's language.
-_TRUE = ("true", "t", "yes", "y", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar")
-_FALSE = ("false", "f", "no", "n", "falsch", "faux", "falso", "onwaar")
+_TRUE = ("true", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar", "np.true_")
+_FALSE = ("false", "falsch", "faux", "falso", "onwaar", "np.false_")
+TRUTH_WORDS = (*_TRUE, *_FALSE)
+# These are flags in a column of flags, and labels in a column of states.
+_YES, _NO = ("t", "yes", "y"), ("f", "no", "n")
 _OTHER = {".": ",", ",": "."}
 _EXPONENT = r"(e[+-]?\d+)?"
 # A lone number in round brackets is no tuple: accountants write negatives so.
-_SEQUENCE = r"(?s)^(\[.*\]|\(.*,( .*)?\))$"
+SEQUENCE = r"(?s)^(\[.*\]|\(.*,( .*)?\)|(np\.)?(array|tensor)\(\[.*\))$"
+# One number as NumPy and torch print it.
+WRAPPED = r"^(?:np\.\w+|array|tensor)\(([^\[,]*)(?:, \w+=[^,]+)*\)$"
+_PROBE = 100  # cells that settle most columns, which saves going through the rest
+_EXACT_INTEGERS = 2**53  # in a float
+_SHOWN = 40  # characters of a cell in a message
 
 
 class CellError(ValueError):
@@ -46,15 +56,26 @@ def is_text(cells: Cells) -> bool:
     return bool(pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type))
 
 
+def is_list(cells: Cells) -> bool:
+    """Say whether the cells are lists."""
+    tests = (pa.types.is_list, pa.types.is_large_list, pa.types.is_fixed_size_list)
+    return any(test(cells.type) for test in tests)
+
+
 def tidy(cells: Cells) -> Cells:
     """Return a column in a plain type, with text trimmed and empty text as null."""
     if pa.types.is_dictionary(cells.type):
         cells = cells.cast(cells.type.value_type)
+    if isinstance(cells.type, pa.BaseExtensionType):
+        cells = cells.cast(cells.type.storage_type)
+    if str(cells.type) == "string_view":
+        cells = cells.cast(pa.large_string())
     if not is_text(cells):
         return cells
     cells = pc.utf8_trim(cells, _PADDING)
-    empty = pc.equal(cells, "")
-    return pc.if_else(empty, None, cells) if first(empty) >= 0 else cells
+    if pc.min(pc.binary_length(cells)).as_py():
+        return cells
+    return pc.if_else(pc.equal(cells, ""), None, cells)
 
 
 def first(mask: Cells) -> int:
@@ -66,10 +87,9 @@ def marked_cells(cells: Cells, mark: str) -> tuple[int, int]:
     """Find the first cell where `mark` must be decimal, and the first where it may be thousands."""
     if first(pc.match_substring(cells, mark)) < 0:
         return -1, -1
-    # Most columns settle it at once, which saves matching the rest.
-    for part in (cells[:100], cells):
-        grouped = _matches(part, _grouped(f"[{mark}]") + "$")
-        marked = _matches(part, rf"^[+\-\x{{2212}}]?[\d{_OTHER[mark]}\pZ']*[{mark}]\d*{_EXPONENT}$")
+    for part in (cells[:_PROBE], cells):
+        grouped = matches(part, _grouped(f"[{mark}]") + "$")
+        marked = matches(part, rf"^[+\-\x{{2212}}]?[\d{_OTHER[mark]}\pZ']*[{mark}]\d*{_EXPONENT}$")
         if (sure := first(pc.and_not(marked, grouped))) >= 0:
             break
     return sure, first(grouped)
@@ -83,14 +103,14 @@ def to_numbers(cells: Cells, spelling: Spelling, *, truth: bool) -> NDArray[Any]
     kind = cells.type
     if is_text(cells):
         start = first(pc.is_valid(cells))
-        if start >= 0 and first(_matches(cells[start : start + 1], _SEQUENCE)) == 0:
+        if start >= 0 and first(matches(cells[start : start + 1], SEQUENCE)) == 0:
             return _from_lists(_split_sequences(cells), Spelling(), truth)
         return _from_text(cells, spelling, truth)
     if pa.types.is_struct(kind):
         # By name, so that obs and next_obs agree however their keys were ordered.
         parts = (pc.struct_field(cells, name) for name in sorted(part.name for part in kind))
         return np.column_stack([to_numbers(tidy(p), spelling, truth=truth) for p in parts])
-    if pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind):
+    if is_list(cells):
         return _from_lists(cells, spelling, truth)
     if pa.types.is_decimal(kind):
         return _from_text(cells.cast(pa.string()), Spelling(), truth)
@@ -99,20 +119,6 @@ def to_numbers(cells: Cells, spelling: Spelling, *, truth: bool) -> NDArray[Any]
     if pa.types.is_boolean(kind) or pa.types.is_integer(kind) or pa.types.is_floating(kind):
         return np.asarray(cells)
     raise CellError(0, f"holds values of type {kind}, not numbers")
-
-
-def to_labels(cells: Cells) -> NDArray[Any]:
-    """Return a column of names, with the spellings of one name made equal."""
-    if (row := first(pc.is_null(cells, nan_is_null=True))) >= 0:
-        raise CellError(row, "is empty")
-    if pa.types.is_nested(cells.type):
-        raise CellError(0, f"holds values of type {cells.type}, not labels")
-    if not is_text(cells):
-        return np.asarray(cells)
-    distinct = pc.unique(cells)
-    names = pc.replace_substring_regex(pc.utf8_normalize(distinct, "NFKC"), r"^(\d+)[.,]0+$", r"\1")
-    names = pc.replace_substring_regex(names, r"\s+", " ")
-    return np.array(names.to_pylist(), dtype=str)[np.asarray(pc.index_in(cells, distinct))]
 
 
 def _from_lists(cells: Cells, spelling: Spelling, truth: bool) -> NDArray[Any]:
@@ -139,8 +145,11 @@ def _from_lists(cells: Cells, spelling: Spelling, truth: bool) -> NDArray[Any]:
 def _split_sequences(cells: Cells) -> Cells:
     """Split cells such as "[0.1 0.2]" and "(14, 10, False)", as Python and NumPy print them."""
     cells = _null_words(cells)
-    _refuse(cells, pc.invert(_matches(cells, _SEQUENCE)), "is not a list, as the cells above are")
-    bare = pc.replace_substring_regex(cells, r"(np\.\w+|array)\(|, dtype=\w+|[\[\](),]", " ")
+    refuse(cells, pc.invert(matches(cells, SEQUENCE)), "is not a list, as the cells above are")
+    too_deep = rf"([\[(][^\])]*){{{MAX_NESTING + 1}}}"
+    refuse(cells, matches(cells, too_deep), f"is nested over the limit of {MAX_NESTING} levels")
+    wrapping = r"(np\.\w+|array|tensor)\(|,\s+(dtype|device)=[\w.:']+|[\[\](),]"
+    bare = pc.replace_substring_regex(cells, wrapping, " ")
     return pc.utf8_split_whitespace(pc.utf8_trim_whitespace(bare))
 
 
@@ -154,20 +163,21 @@ def _from_text(cells: Cells, spelling: Spelling, truth: bool) -> NDArray[Any]:
     distinct = pc.unique(cells)
     positions = np.asarray(pc.index_in(cells, distinct))
     text = pc.replace_substring(pc.utf8_normalize(distinct, "NFKC"), "\u2212", "-")
-    text = _null_words(pc.utf8_lower(text))
+    text = _null_words(pc.replace_substring_regex(pc.utf8_lower(text), WRAPPED, r"\1"))
     if truth:
-        text = pc.if_else(_among(text, _TRUE), "1", pc.if_else(_among(text, _FALSE), "0", text))
+        for words, digit in ((*_TRUE, *_YES), "1"), ((*_FALSE, *_NO), "0"):
+            text = pc.if_else(_among(text, words), digit, text)
     fraction = rf"([{mark}]\d*)"
-    plain = _matches(text, rf"^[+-]?((\d+{fraction}?|[{mark}]\d+){_EXPONENT}|inf|infinity)$")
-    grouped = _matches(text, _grouped(f"[{other} ']") + fraction + "?$")
+    plain = matches(text, rf"^[+-]?((\d+{fraction}?|[{mark}]\d+){_EXPONENT}|inf|infinity)$")
+    grouped = matches(text, _grouped(f"[{other} ']") + fraction + "?$")
     try:
         wanted = "a number or truth value" if truth and mark == "." else "a number"
         comma = " with a decimal comma" if mark == "," else ""
-        _refuse(distinct, pc.invert(pc.or_(plain, grouped)), f"is not {wanted}{comma}")
+        refuse(distinct, pc.invert(pc.or_(plain, grouped)), f"is not {wanted}{comma}")
         if not spelling.stated:
             # A spreadsheet that expects decimal commas turns 1.234567 into 1.234.567.
-            unsure = _matches(text, _grouped(f"[{other}]") + "$")
-            _refuse(
+            unsure = matches(text, _grouped(f"[{other}]") + "$")
+            refuse(
                 distinct, unsure, f"is ambiguous; if {other!r} is thousands, pass decimal={mark!r}"
             )
     except CellError as error:
@@ -177,9 +187,9 @@ def _from_text(cells: Cells, spelling: Spelling, truth: bool) -> NDArray[Any]:
 
 
 def _cast(text: Cells) -> NDArray[Any]:
-    text[:100].cast(pa.float64())  # Arrow is slow to fail on a long column.
+    text[:_PROBE].cast(pa.float64())  # Arrow is slow to fail on a long column.
     values = np.asarray(text.cast(pa.float64()))
-    if (np.abs(values) >= 2**53).any():
+    if (np.abs(values) >= _EXACT_INTEGERS).any():
         # Floats would merge large ids, such as hashes of states.
         with suppress(pa.ArrowInvalid):
             return np.asarray(text.cast(pa.int64()))
@@ -190,7 +200,8 @@ def _grouped(separator: str) -> str:
     return rf"^[+\-\x{{2212}}]?[1-9]\d{{0,2}}({separator}\d{{3}})+"
 
 
-def _matches(cells: Cells, pattern: str) -> Cells:
+def matches(cells: Cells, pattern: str) -> Cells:
+    """Mark the cells that match, in any case."""
     return pc.match_substring_regex(cells, pattern, ignore_case=True)
 
 
@@ -199,10 +210,11 @@ def _among(cells: Cells, words: Iterable[str]) -> Cells:
 
 
 def _null_words(cells: Cells) -> Cells:
-    return pc.if_else(_among(pc.utf8_lower(cells), _NO_VALUE), None, cells)
+    return pc.if_else(_among(pc.utf8_lower(cells), NO_VALUE), None, cells)
 
 
-def _refuse(cells: Cells, bad: Cells, problem: str) -> None:
+def refuse(cells: Cells, bad: Cells, problem: str) -> None:
+    """Raise for the first bad cell."""
     if (row := first(bad)) >= 0:
         text = cells[row].as_py()
-        raise CellError(row, f"{text[:40] + '...' * (len(text) > 40)!r} {problem}")
+        raise CellError(row, f"{text[:_SHOWN] + '...' * (len(text) > _SHOWN)!r} {problem}")

@@ -2,127 +2,190 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
-from gtd_lpd.data.logs.columns import FLAGS, VECTORS, Choices, match_columns
-from gtd_lpd.data.logs.log import Log
-from gtd_lpd.data.logs.numbers import (
-    CellError,
-    Cells,
-    Spelling,
-    first,
-    is_text,
-    marked_cells,
-    tidy,
-    to_labels,
-    to_numbers,
-)
+from gtd_lpd.data.logs import nested
+from gtd_lpd.data.logs.columns import SPARE, match_columns
+from gtd_lpd.data.logs.decimals import decimal_mark
+from gtd_lpd.data.logs.decode import MAX_CELL, MAX_NESTING
+from gtd_lpd.data.logs.log import Log, Origin, episode_labels
+from gtd_lpd.data.logs.names import FLAGS, VECTORS
+from gtd_lpd.data.logs.numbers import CellError, Cells, Spelling, first, is_text, tidy, to_numbers
+from gtd_lpd.data.logs.options import Reading
+from gtd_lpd.data.logs.times import to_times
+from gtd_lpd.data.logs.vectors import find_words, located, read_vector
+from gtd_lpd.data.logs.words import to_episode_labels
+
+Columns = dict[str, list[tuple[str, Cells]]]  # each field's, with their names
 
 _SUMMARY = r"^((grand |sub)?totals?|sum|summe|gesamt|mean|average):?$"
 
 
 @dataclass(frozen=True)
 class Table:
-    """Columns under a header. `decimal_point` says that "1.234" cannot mean thousands here."""
+    """Columns under a header, and what their format says of them.
 
-    source: str
+    Attributes
+    ----------
+    rows
+        Each row's number in the origin.
+    labelled
+        The columns that are known to hold words.
+    decimal_point, no_commas
+        That "1.234" cannot mean thousands here, and that no cell has a comma.
+    untyped
+        That 1 and 1.0 cannot be told apart.
+    escaped, guessed
+        That an apostrophe may mark a cell as text, and that the encoding is a guess.
+    """
+
+    origin: Origin
     header: Sequence[str]
     columns: Sequence[Cells]
-    locate: Callable[[int], str]
+    rows: NDArray[np.int64]
+    labelled: Sequence[str] = ()
     decimal_point: bool = False
+    no_commas: bool = False
+    untyped: bool = False
+    escaped: bool = False
+    guessed: bool = False
 
 
-def read_table(table: Table, choices: Choices, decimal: str | None) -> Log:
-    """Pick a table's columns and turn them into numbers."""
-    found = match_columns(table.source, table.header, choices)
-    columns = [tidy(cells) for cells in table.columns]
-    filled = np.zeros(len(columns[0]), dtype=bool)
-    for cells in columns:
-        filled |= ~np.asarray(pc.is_null(cells, nan_is_null=True), dtype=bool)
-    if not filled.any():
-        raise ValueError(f"{table.source} has no steps")
+def read_table(table: Table, reading: Reading) -> Log:
+    """Pick a table's columns and turn them into numbers. The log may have no rows."""
+    log = Log.of(table.origin, table.rows)
+    if not len(log):
+        return log
+    found = match_columns(log.source, table.header, reading.columns)
+    cells = [_checked(log, *column) for column in zip(table.header, table.columns, strict=True)]
+    filled = np.zeros(len(log), dtype=bool)
+    for column in cells:
+        if not filled.all():
+            filled |= ~np.asarray(pc.is_null(column, nan_is_null=True), dtype=bool)
     if not filled.all():
-        columns = [cells.filter(pa.array(filled)) for cells in columns]
-    rows = np.flatnonzero(filled)
-    log = Log(table.source, lambda row: table.locate(int(rows[row])))
-    _refuse_summary(log, table.header, columns)
-
-    if labels := found.pop("episode", None):
-        names = []
-        for i in labels:
-            with _located(log, table.header[i]):
-                names.append(to_labels(columns[i]))
-        log.set_episodes(names)
-
-    text = [i for positions in found.values() for i in positions if is_text(columns[i])]
-    if decimal is None:
-        named = [(table.header[i], columns[i]) for i in sorted(text)]
-        spelling = Spelling(_decimal_mark(log, named, table.decimal_point))
-    else:
-        spelling = Spelling(decimal, stated=True)
-    for field, positions in found.items():
-        parts, headers = [], []
-        for i in positions:
-            with _located(log, table.header[i]):
-                parts.append(to_numbers(columns[i], spelling, truth=field in (*FLAGS, *VECTORS)))
-            headers += [table.header[i]] * parts[-1][0].size
-        # A lone obs_0 is a vector of one number; a lone obs is a scalar.
-        scalar = len(parts) == 1 and not table.header[positions[0]].rstrip("]) ").endswith("0")
-        log.fields[field] = parts[0] if scalar else np.column_stack(parts)
-        log.headers[field] = headers or [table.header[positions[0]]]
+        log, cells = log[filled], [column.filter(pa.array(filled)) for column in cells]
         # An empty row makes pandas turn integers into floats.
-        if set(positions) <= set(text) or not filled.all():
-            log.untyped.add(field)
+        table = replace(table, untyped=True)
+    if not len(log):
+        return log
+    columns = {field: [(table.header[i], cells[i]) for i in at] for field, at in found.items()}
+    log = _one_row_a_step(log, columns)
+    _read_fields(log, columns, table, reading)
     return log
 
 
-@contextmanager
-def _located(log: Log, column: str) -> Iterator[None]:
-    try:
-        yield
-    except CellError as error:
-        raise log.error(error.row, column, str(error)) from None
+def _read_fields(log: Log, columns: Columns, table: Table, reading: Reading) -> None:
+    spare = columns.pop(SPARE, [])
+    for field in columns.keys() & VECTORS:
+        columns[field] = [leaf for column in columns[field] for leaf in nested.leaves(*column)]
+    words = find_words(log, columns, (*reading.labels, *table.labelled))
+    _refuse_summary(log, table, {name for field in VECTORS for name, _ in columns.get(field, [])})
+    if labels := columns.pop("episode", None):
+        parts = []
+        for name, cells in labels:
+            with located(log, name):
+                parts.append(to_episode_labels(cells))
+        log.fields["episode"], log.headers["episode"] = episode_labels(parts), [labels[0][0]]
 
-
-def _refuse_summary(log: Log, header: Sequence[str], columns: Sequence[Cells]) -> None:
-    """Refuse a row of totals, which could pass for a step if its label is in a spare column."""
-    for name, cells in zip(header, columns, strict=True):
-        if not is_text(cells):
+    clocks: dict[str, Any] = {
+        field: columns.pop(field)[0] for field in ("timestamp", "step") if field in columns
+    }
+    text = [c for field in columns.values() for c in field if is_text(c[1]) and c[0] not in words]
+    if reading.decimal is not None:
+        spelling = Spelling(reading.decimal, stated=True)
+    elif table.decimal_point and table.no_commas:
+        spelling = Spelling()
+    else:
+        spelling = Spelling(decimal_mark(log, text, table.decimal_point))
+    for field, named in columns.items():
+        if table.untyped or all(is_text(cells) for _, cells in named):
+            log.untyped.add(field)
+        if field in VECTORS:
+            read_vector(log, field, named, words, spelling, escaped=table.escaped)
             continue
-        label, last = cells[-1].as_py(), len(cells) - 1
-        summary = first(pc.match_substring_regex(cells[last:], _SUMMARY, ignore_case=True)) == 0
-        if summary and first(pc.equal(cells, label)) == last:
-            raise log.error(last, name, f"{label!r} marks a summary, not a step; delete the row")
+        with located(log, named[0][0]):
+            log.fields[field] = to_numbers(named[0][1], spelling, truth=field in FLAGS)
+        log.headers[field] = [named[0][0]]
+    _read_clocks(log, clocks, spelling, reading)
+    for name, cells in spare:
+        with suppress(CellError):
+            if (values := to_numbers(cells, spelling, truth=True)).size == len(log):
+                log.spare[name] = values.reshape(-1).astype(np.float64)
+    if table.guessed:
+        _doubt_encoding(log)
 
 
-def _decimal_mark(log: Log, columns: Sequence[tuple[str, Cells]], decimal_point: bool) -> str:
-    """Return the decimal mark that the cells prove; never guess it."""
-    sure: dict[str, tuple[int, str, str]] = {}
-    unsure: dict[str, tuple[int, str, str]] = {}
-    for name, cells in columns:
-        for mark in sorted({".", ","} - sure.keys()):
-            for seen, row in zip((sure, unsure), marked_cells(cells, mark), strict=True):
-                if row >= 0:
-                    seen.setdefault(mark, (row, name, cells[row].as_py()))
-    if len(sure) == 2:
-        (row, name, cell), (later_row, later_name, later_cell) = sorted(sure.values())
-        raise log.error(
-            later_row,
-            later_name,
-            f"{later_cell!r} has another decimal mark than {cell!r} in {log.locate(row)}, "
-            f"column {name!r}; use one throughout",
+def _read_clocks(log: Log, clocks: dict[str, Any], spelling: Spelling, reading: Reading) -> None:
+    for field, (name, cells) in clocks.items():
+        log.headers[field] = [name]
+        try:
+            if field == "step":
+                with located(log, name):
+                    steps = to_numbers(cells, spelling, truth=False)
+                # Beside next_obs, a column called t need not count steps.
+                if "next_obs" not in log.fields or np.isfinite(steps).sum() == len(log):
+                    log.fields[field] = steps
+                continue
+        except ValueError:
+            if np.isnan(to_times(cells, spelling)).any(axis=0).all():
+                if "next_obs" in log.fields and field not in reading.columns:
+                    continue
+                raise
+        log.fields["timestamp"], log.headers["timestamp"] = to_times(cells, spelling), [name]
+
+
+def _checked(log: Log, name: str, cells: Cells) -> Cells:
+    if nested.depth(cells.type) > MAX_NESTING:
+        raise log.error(0, name, f"is nested over the limit of {MAX_NESTING} levels")
+    cells = tidy(cells)
+    if is_text(cells) and (row := first(pc.greater(pc.binary_length(cells), MAX_CELL))) >= 0:
+        raise log.error(row, name, f"is over the limit of {MAX_CELL:,} characters in a cell")
+    return cells
+
+
+def _one_row_a_step(log: Log, columns: Columns) -> Log:
+    """Spread out a table whose rows are whole episodes."""
+    if (lengths := nested.episode_lengths(columns["reward"][0][1])) is None:
+        return log
+    columns.pop(SPARE, None)
+    for field, named in list(columns.items()):
+        for i, (name, cells) in enumerate(named):
+            with located(log, name):
+                is_obs = field == "obs"
+                own, *after = nested.per_step(cells, lengths, is_obs=is_obs, is_flag=field in FLAGS)
+            named[i] = name, tidy(own)
+            if after:
+                columns.setdefault("next_obs", []).append((name, tidy(after[0])))
+    log = log[np.repeat(np.arange(len(lengths)), lengths)]
+    log.fields["reset"] = np.append(np.diff(log.rows) != 0, True)
+    return log
+
+
+def _refuse_summary(log: Log, table: Table, vectors: set[str]) -> None:
+    """Refuse a row of totals, which could pass for a step if its label is in a spare column."""
+    last = int(np.searchsorted(table.rows, log.rows[-1]))
+    for name, cells in zip(table.header, table.columns, strict=True):
+        if is_text(cells) and name not in vectors:
+            label = tidy(cells[last : last + 1])
+            summary = first(pc.match_substring_regex(label, _SUMMARY, ignore_case=True)) == 0
+            if summary and first(pc.equal(cells, cells[last])) == last:
+                problem = f"{label[0].as_py()!r} marks a summary, not a step; delete the row"
+                raise log.error(len(log) - 1, name, problem)
+
+
+def _doubt_encoding(log: Log) -> None:
+    words = (word for labels in log.labels.values() for column in labels for word in column or ())
+    if odd := next((word for word in words if not word.isascii()), None):
+        log.doubt(
+            "encoding",
+            f"this is not UTF-8, so labels such as {odd!r} were read as Windows-1252. If they are "
+            "right, pass encoding='cp1252', and if not, the file's own",
         )
-    if sure:
-        return next(iter(sure))
-    if decimal_point:
-        unsure.pop(".", None)
-    if unsure:
-        row, name, cell = min(unsure.values())
-        raise log.error(row, name, f"{cell!r} is ambiguous; pass decimal='.' or decimal=','")
-    return "."

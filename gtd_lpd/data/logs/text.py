@@ -1,88 +1,68 @@
-"""Delimited text: decoding it, finding its header and splitting it into cells."""
+"""Delimited text: finding its header and splitting it into cells."""
 
 from __future__ import annotations
 
-import codecs
 import csv
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from gtd_lpd.data.logs.columns import Choices, count_fields
+from gtd_lpd.data.logs.columns import Choices, check_width, count_fields
+from gtd_lpd.data.logs.decode import MAX_CELL, read_blocks
+from gtd_lpd.data.logs.log import Origin
 from gtd_lpd.data.logs.numbers import Cells
+from gtd_lpd.data.logs.options import Reading
 from gtd_lpd.data.logs.tables import Table
 
-# UTF-32 comes first, as its little-endian mark begins with UTF-16's.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _DELIMITERS = ",\t;|"
-_HEADER_WITHIN = 100
+_HEADER_WITHIN = 100  # lines
 
 
-def open_text(path: Path, choices: Choices, encoding: str | None, delimiter: str | None) -> Table:
-    """Read a CSV or TSV file as strings, numbering rows by their line in the file."""
-    text = _decode(path, encoding)
-    if "\r" in text:
-        text = text.replace("\r\n", "\n").replace("\r", "\n")
-    top = [
-        line[0] for _, line in zip(range(_HEADER_WITHIN), re.finditer(".*\n?", text), strict=False)
-    ]
-    at, delimiter = _find_header(path, top, choices, delimiter)
-    header = _header_cells(top[at], delimiter)
-    body = text[sum(map(len, top[: at + 1])) :].rstrip("\n\x1a")
-    del text
-
-    columns = _split_regular(body, delimiter, len(header))
-    lines: Sequence[int]
-    if columns is None:
-        columns, lines = _split_irregular(path, body, delimiter, header, start=at + 2)
-    else:
-        lines = range(at + 2, at + 2 + len(columns[0]))
-    return Table(
-        str(path),
-        header[: len(columns)],
-        columns,
-        lambda row: f"row {lines[row]}",
-        decimal_point=delimiter in ", ",
-    )
-
-
-def _decode(path: Path, encoding: str | None) -> str:
-    raw = path.read_bytes()
-    encoding = encoding or next((name for bom, name in _MARKS.items() if raw.startswith(bom)), None)
-    # With no mark, UTF-16 still shows: every other byte of ASCII text is zero.
-    for name, half in (("utf-16-le", raw[1:400:2]), ("utf-16-be", raw[0:400:2])):
-        if encoding is None and 2 * half.count(0) > len(half):
-            encoding = name
-    try:
-        return raw.decode(encoding or "utf-8").lstrip("\ufeff")
-    except UnicodeDecodeError as error:
-        if encoding is not None:
-            row = len(re.findall("\r\n?|\n", raw[: error.start].decode(encoding, "replace"))) + 1
-            raise ValueError(
-                f"{path}, row {row}: this is not {encoding} text ({error.reason}); "
-                "pass the file's encoding"
-            ) from None
-    # Legacy code pages agree on ASCII, so the choice among them cannot change a number.
-    strays = {0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)}
-    text = raw.decode("utf-8-sig", "surrogateescape")
-    return re.sub("[\udc80-\udcff]+", lambda run: run[0].translate(strays), text)
+def open_text(path: Path, name: str, reading: Reading) -> Iterator[Table]:
+    """Yield a CSV or TSV file as strings, numbering rows by their line in the file."""
+    header: list[str] = []
+    for block in read_blocks(path, name, reading.encoding, quoted=True):
+        body, start = block.text, block.line
+        if not header:
+            top = [line[0] for line in islice(re.finditer(".*\n?", body), _HEADER_WITHIN)]
+            at, delimiter = _find_header(name, top, reading.columns, reading.delimiter)
+            header = _header_cells(top[at], delimiter)
+            body, start = body[sum(map(len, top[: at + 1])) :], at + 2
+        body = body.rstrip("\n\x1a")
+        columns = _split_regular(body, delimiter, len(header))
+        if columns is None:
+            columns, lines = _split_irregular(name, body, delimiter, header, start)
+            rows = np.array(lines, dtype=np.int64)
+        else:
+            rows = np.arange(start, start + len(columns[0]))
+        yield Table(
+            Origin(name),
+            header[: len(columns)],
+            columns,
+            rows,
+            decimal_point=delimiter in ", ",
+            no_commas=('"' if delimiter == "," else ",") not in body,
+            untyped=True,
+            escaped=True,
+            guessed=block.guessed,
+        )
+    if not header:
+        raise ValueError(f"{name} is empty")
 
 
 def _find_header(
-    path: Path, lines: list[str], choices: Choices, delimiter: str | None
+    source: str, lines: list[str], choices: Choices, delimiter: str | None
 ) -> tuple[int, str]:
     """Return the line and the delimiter that name the most fields."""
     if not any(map(str.strip, lines)):
-        raise ValueError(f"{path} is empty")
+        raise ValueError(f"{source} is empty")
+    check_width(source, 1 + max(lines[0].count(mark) for mark in delimiter or _DELIMITERS))
     if declared := re.match(r'"?sep=(.)"?\W*$', lines[0], re.IGNORECASE):
         delimiter = delimiter or declared[1]
     # Spaces are the last resort, since they would also split a title into words.
@@ -95,22 +75,22 @@ def _find_header(
         }
         if max(scores.values(), default=0) >= 2:
             at, mark = max(scores, key=scores.__getitem__)
-            _check_above(path, lines, at, mark)
+            _check_above(source, lines, at, mark)
             return at, mark
     start = next(line for line in lines if line.strip()).strip()[:80]
     raise ValueError(
-        f"{path}: found no header that names obs, action and reward; the file begins {start!r}. "
+        f"{source}: found no header that names obs and reward; the file begins {start!r}. "
         "Add one, or pass columns, delimiter or encoding"
     )
 
 
-def _check_above(path: Path, lines: list[str], at: int, delimiter: str) -> None:
+def _check_above(source: str, lines: list[str], at: int, delimiter: str) -> None:
     """Refuse to skip, as a title, what looks like a step."""
     for above, line in enumerate(lines[:at]):
         cells = [cell for cell in _cells(line, delimiter) if cell]
         if not line.startswith("#") and len(cells) >= 3 and _is_numbers(line, delimiter):
             raise ValueError(
-                f"{path}, row {above + 1}: this looks like a step, but the header is below it, "
+                f"{source}, row {above + 1}: this looks like a step, but the header is below it, "
                 f"in row {at + 1}; move the header up, or delete the row"
             )
 
@@ -138,28 +118,32 @@ def _split_regular(body: str, delimiter: str, width: int) -> list[Cells] | None:
     """Split quickly if each line is one row as wide as the header; otherwise return None."""
     if delimiter == " " and ("  " in body or "\n " in body or body.startswith(" ")):
         return None
+    has_quotes = '"' in body
     names = [str(i) for i in range(width)]
     try:
         table = pyarrow.csv.read_csv(
             pa.BufferReader(body.encode()),
-            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=1 << 24),
+            pyarrow.csv.ReadOptions(
+                column_names=names, use_threads=False, block_size=4 * len(body) + 1
+            ),
             pyarrow.csv.ParseOptions(
-                delimiter=delimiter, newlines_in_values=True, ignore_empty_lines=False
+                delimiter=delimiter, newlines_in_values=has_quotes, ignore_empty_lines=False
             ),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
         )
     except pa.ArrowInvalid:
         return None
-    return list(table.columns) if len(table) == body.count("\n") + 1 else None
+    return None if has_quotes and len(table) != body.count("\n") + 1 else list(table.columns)
 
 
 def _split_irregular(
-    path: Path, body: str, delimiter: str, header: list[str], start: int
+    source: str, body: str, delimiter: str, header: list[str], start: int
 ) -> tuple[list[Cells], list[int]]:
     """Split row by row, noting the line that each starts on."""
-    source = (line.strip(" ") + "\n" for line in body.split("\n"))
-    reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True, strict=True)
+    stripped = (line.strip(" ") + "\n" for line in body.split("\n"))
+    reader = csv.reader(stripped, delimiter=delimiter, skipinitialspace=True, strict=True)
     rows, lines, line = [], [], start
+    limit = csv.field_size_limit(MAX_CELL)
     try:
         for cells in reader:
             if any(map(str.strip, cells)):
@@ -167,7 +151,14 @@ def _split_irregular(
                 lines.append(line)
             line = start + reader.line_num
     except csv.Error as error:
-        raise ValueError(f"{path}, row {line}: a quote is out of place ({error})") from None
+        problem = f"a quote is out of place ({error})"
+        if "field limit" in str(error):
+            problem = (
+                f"a quote is not closed, or a cell is over the limit of {MAX_CELL:,} characters"
+            )
+        raise ValueError(f"{source}, row {line}: {problem}") from None
+    finally:
+        csv.field_size_limit(limit)
 
     # All rows may differ from the header by empty cells at the end, but if one row differs from
     # the rest, its values may have slid into the wrong columns.
@@ -181,7 +172,7 @@ def _split_irregular(
             else:
                 problem = f"the row does not end at column {header[named - 1]!r}"
             raise ValueError(
-                f"{path}, row {line}: {problem}; it has {len(cells)} cells and the header "
+                f"{source}, row {line}: {problem}; it has {len(cells)} cells and the header "
                 f"{len(header)}, when split at {delimiter!r}"
             )
     columns = range(min(width, len(header)))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import csv
+import io
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -10,10 +12,14 @@ from numpy.typing import NDArray
 
 from gtd_lpd._checks import check_choice, import_extra
 from gtd_lpd._files import PathLike, atomic_write
-from gtd_lpd.data.logs.log import COLUMNS, Steps
+from gtd_lpd.data.continuity import flat
+from gtd_lpd.data.layout import Layout
+from gtd_lpd.data.logs.log import COLUMNS, FIELD_NAMES, Steps
+from gtd_lpd.data.logs.names import FIELD_OF, split_name
 from gtd_lpd.data.logs.npz import write_npz
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t"}
+_LAYOUTS = {"obs": "layout", "next_obs": "layout", "actions": "action_layout"}
 
 
 def write_steps(data: Steps, path: PathLike) -> None:
@@ -24,40 +30,63 @@ def write_steps(data: Steps, path: PathLike) -> None:
         if suffix == ".npz":
             write_npz(data, file)
         elif suffix == ".parquet":
-            _arrow(".parquet").write_table(_arrow("").table(_columns(data)), file)
+            table = _table(data, escaped=False)
+            _arrow(".parquet").write_table(table, file, write_page_checksum=True)
         else:
-            _write_text(_columns(data), file, _DELIMITERS[suffix])
+            _write_text(_table(data, escaped=True), file, _DELIMITERS[suffix])
 
 
 def _arrow(module: str) -> Any:
     return import_extra("pyarrow" + module, extra="logs", purpose="saving CSV, TSV or Parquet")
 
 
-def _columns(data: Steps) -> dict[str, NDArray[Any]]:
-    columns = {}
+def _table(data: Steps, *, escaped: bool) -> Any:
+    """Return a column for each scalar, with words for codes."""
+    pa = _arrow("")
+    from gtd_lpd.data.logs.words import LABELLED, as_cells
+
+    fields, columns = [], []
     for attribute in COLUMNS:
-        name = {"actions": "action", "rewards": "reward"}.get(attribute, attribute)
-        if (values := data[attribute]) is None:
+        if (values := data[attribute]) is None or not values.size:
             continue
         if values.dtype == np.float16:
             values = values.astype(np.float32)  # Older Parquet readers have no half floats.
-        if values.ndim == 1:
-            columns[name] = values
-        else:
-            flat = values.reshape(len(values), -1)
-            columns |= {f"{name}_{i}": column for i, column in enumerate(flat.T)}
-    return columns
+        layout = data.get(_LAYOUTS.get(attribute, ""))
+        names = _names(FIELD_NAMES.get(attribute, attribute), values, layout)
+        for i, (name, column) in enumerate(zip(names, flat(values).T, strict=True)):
+            if words := layout and layout.labels[i]:
+                columns.append(as_cells(words, escaped=escaped).take(column.astype(np.int64)))
+            else:
+                columns.append(pa.array(column))
+            fields.append(pa.field(name, columns[-1].type, metadata=LABELLED if words else None))
+    return pa.table(columns, schema=pa.schema(fields))
 
 
-def _write_text(columns: dict[str, NDArray[Any]], file: BinaryIO, delimiter: str) -> None:
-    pa, compute, csv = _arrow(""), _arrow(".compute"), _arrow(".csv")
-    # The shortest spelling of a float32 would be read back as another float64.
-    cells = {n: c.astype(np.float64) if c.dtype.kind == "f" else c for n, c in columns.items()}
-    if delimiter != ",":
-        # Between tabs 1.125 could mean thousands, and 1.1250 cannot.
-        for name in [name for name, column in columns.items() if column.dtype.kind == "f"]:
-            text = pa.array(cells[name]).cast(pa.string())
-            cells[name] = compute.replace_substring_regex(text, r"\.\d{3}$", r"\00")
-    file.write((delimiter.join(columns) + "\n").encode())
-    options = csv.WriteOptions(include_header=False, delimiter=delimiter, quoting_style="none")
-    csv.write_csv(pa.table(cells), file, options)
+def _names(field: str, values: NDArray[Any], layout: Layout | None) -> list[str]:
+    own = layout.names if layout else None
+    if own and any(split_name(name)[0] not in FIELD_OF for name in own):
+        return [f"{field}:{name}" for name in own]
+    return [field] if values.ndim == 1 else [f"{field}_{i}" for i in range(values[0].size)]
+
+
+def _write_text(table: Any, file: BinaryIO, delimiter: str) -> None:
+    pa, compute, arrow_csv = _arrow(""), _arrow(".compute"), _arrow(".csv")
+    has_words = pa.string() in table.schema.types
+    columns = []
+    for column in table.columns:
+        if pa.types.is_floating(column.type):
+            # The shortest spelling of a float32 would be read back as another float64.
+            column = column.cast(pa.float64())
+            if delimiter != ",":
+                # Between tabs 1.125 could mean thousands, and 1.1250 cannot.
+                text = column.cast(pa.string())
+                column = compute.replace_substring_regex(text, r"\.\d{3}$", r"\00")
+        columns.append(column)
+    header = io.StringIO()
+    csv.writer(header, delimiter=delimiter, lineterminator="\n").writerow(table.column_names)
+    file.write(header.getvalue().encode())
+    quoting = "needed" if has_words else "none"
+    options = arrow_csv.WriteOptions(
+        include_header=False, delimiter=delimiter, quoting_style=quoting
+    )
+    arrow_csv.write_csv(pa.table(columns, names=table.column_names), file, options)

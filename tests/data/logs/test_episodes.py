@@ -21,7 +21,7 @@ def steps(data):
 def test_an_episode_without_its_last_observation_loses_a_step_with_a_warning(read):
     rows = "a,1,0,1,0,0\na,2,0,1,0,1\nb,3,0,1,0,0\nb,4,0,1,1,0\nc,5,0,1,0,0\n"
     with pytest.warns(UserWarning, match=r"last step of episode a \(row 3\), episode c \(row 6\)"):
-        assert steps(read(NO_NEXT + rows)) == "1>2XI 3>4 4>4T"
+        assert steps(read(NO_NEXT + rows)) == "1>2X 3>4 4>4T"
 
 
 def test_episodes_of_one_and_three_steps_the_last_unflagged(read):
@@ -98,7 +98,7 @@ def test_broken_episodes(read, text, message):
 def test_an_empty_next_obs_is_allowed_at_an_episodes_end(read):
     with pytest.warns(UserWarning, match="last step of episode 1"):
         data = read(FULL + "0,1,0,1,,1,0\n1,2,0,1,3,0,0\n1,3,0,1,,0,1\n")
-    assert steps(data) == "1>1T 2>3XI"
+    assert steps(data) == "1>1T 2>3X"
 
 
 def test_rows_after_an_episodes_flag_warn(read):

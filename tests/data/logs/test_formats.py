@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -131,19 +132,19 @@ def test_d4rl_without_next_observations(tmp_path, d4rl):
     with pytest.warns(UserWarning, match="dropped the last step of the episode ending at row 4"):
         data = read_transitions(tmp_path / "log.npz")
     assert data.next_obs[:, 0].tolist() == [2, 2, 6, 8]
-    assert data.interrupted.tolist() == [False, False, False, True]
+    assert data.truncated.tolist() == [False, False, False, True] and not data.interrupted.any()
 
 
 @pytest.mark.parametrize(
     ("change", "message"),
     [
         ({"actions": np.array([{}] * 5)}, "'actions' holds Python objects"),
-        ({"actions": np.array(["up"] * 5)}, "column 'actions': holds values of type"),
+        ({"rewards": np.array(["up"] * 5)}, "column 'rewards': 'up' is not a number"),
         ({"observations": np.zeros((6, 2))}, "'observations' has 6 rows, but 'rewards' 5"),
         ({"next_observations": np.zeros((5, 3))}, r"shape \(2,\), but next_obs .* \(3,\)"),
         ({"rewards": np.zeros((5, 2))}, "column 'rewards': holds 2 numbers"),
         ({"rewards": [0, 0, np.nan, 0, 0]}, "row 2, column 'rewards': is empty or NaN"),
-        ({"transitions_format": 2}, "has format 2.*upgrade"),
+        ({"transitions_format": 3}, "has format 3.*upgrade"),
         ({"transitions_format": 1}, "is damaged"),
     ],
 )
@@ -241,3 +242,28 @@ def test_typed_floats_stay_floats():
 def test_broken_dataframe(obs, message):
     with pytest.raises(ValueError, match=f"the DataFrame, {message}"):
         read_transitions(frame(obs).set_axis([10, 20, 30]))
+
+
+@pytest.mark.parametrize("suffix", ["npz", "csv", "tsv", "parquet"])
+def test_files_of_format_1_open_whole(assert_same, suffix):
+    wanted = Transitions(
+        obs=[[0.5, -1.125], [0.75, 2], [0.25, 4], [3, 1]],
+        actions=[1, 0, 1, 2],
+        rewards=[1234.5, -1, 0, 1e-9],
+        next_obs=[[0.75, 2], [0.001, 3], [0.125, 5], [2, 2]],
+        terminated=[0, 1, 0, 0],
+        truncated=[0, 0, 1, 0],
+        interrupted=[0, 0, 1, 0],
+        behavior_prob=[0.5, 0.25, 1, 0.125],
+    )
+    assert_same(read_transitions(Path(__file__).parents[1] / f"format_1/log.{suffix}"), wanted)
+
+
+def test_a_changed_byte_in_our_parquet_is_found(tmp_path):
+    path, data = tmp_path / "log.parquet", sample(DRAWS["float64"])
+    data.save(path)
+    content = bytearray(path.read_bytes())
+    content[content.index(data.obs[5, 0].tobytes())] ^= 1
+    path.write_bytes(content)
+    with pytest.raises(ValueError, match=r"log\.parquet is not a readable.*checksum"):
+        read_transitions(path)

@@ -141,3 +141,15 @@ def test_the_env_that_a_dataset_names_is_never_made(root):
     path.write_text(json.dumps(metadata))
     with pytest.raises(ValueError, match="would run code that it names"):
         read_transitions("log-v0")
+
+
+def test_a_part_of_the_observation_can_be_left_out():
+    env = dict_env()
+    space = spaces.Dict(dict(env.observation_space) | {"mission": spaces.Text(9)})
+    env = gym.wrappers.TransformObservation(env, lambda obs: obs | {"mission": "balance"}, space)
+    with pytest.raises(TypeError, match="not supported"):
+        record(env)  # The dataset is made before the transitions are refused.
+    with pytest.raises(TypeError, match="to leave a part out, pass columns"):
+        read_transitions("tests/log-v0")
+    data = read_transitions("tests/log-v0", columns={"obs": ["state"]})
+    assert data.layout.keys == ("state",) and data.obs.shape[1] == 4

@@ -1,0 +1,159 @@
+"""The formats: how each is recognised, and which reader takes it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from gtd_lpd._checks import check_choice, import_extra
+from gtd_lpd.data.logs.arrays import flatten, read_arrays, read_hdf5
+from gtd_lpd.data.logs.decode import COMPRESSIONS, open_bytes
+from gtd_lpd.data.logs.log import CHUNK_ROWS, Log
+from gtd_lpd.data.logs.minari_datasets import open_dataset, read_dataset
+from gtd_lpd.data.logs.npz import read_npz
+from gtd_lpd.data.logs.options import Reading
+from gtd_lpd.data.logs.rows import check_shapes
+
+if TYPE_CHECKING:
+    from gtd_lpd.data.logs.tables import Table
+
+# The options that apply to only some formats.
+FORMATS = {
+    "text": ("labels", "decimal", "encoding", "delimiter"),
+    "JSON Lines": ("labels", "decimal", "encoding"),
+    **dict.fromkeys(("Parquet", "Feather", "DataFrame", "table", "dict"), ("labels", "decimal")),
+    **dict.fromkeys(("NPZ", "HDF5"), ("labels",)),
+    "Minari": (),
+}
+_SUFFIXES = {
+    **dict.fromkeys((".csv", ".tsv", ".txt"), "text"),
+    **dict.fromkeys((".jsonl", ".ndjson", ".json"), "JSON Lines"),
+    **dict.fromkeys((".parquet", ".pq"), "Parquet"),
+    **dict.fromkeys((".feather", ".arrow", ".ipc"), "Feather"),
+    **dict.fromkeys((".hdf5", ".h5"), "HDF5"),
+    ".npz": "NPZ",
+}
+_MAGIC = {
+    b"PAR1": "Parquet",
+    b"ARROW1": "Feather",
+    b"\xff\xff\xff\xff": "Feather",
+    b"\x89HDF": "HDF5",
+}
+_BYTES_A_ROW = 50  # a guess, which only shares out the work
+
+
+@dataclass(frozen=True)
+class Part:
+    """A file, some row groups of one, or an object.
+
+    Attributes
+    ----------
+    place
+        An absolute path, or the object.
+    size
+        Roughly how many rows it has.
+    constants
+        The columns that its folders' names give.
+    """
+
+    kind: str
+    place: Any
+    name: str
+    size: int = 0
+    groups: range = range(0)
+    constants: Mapping[str, str] = field(default_factory=dict)
+
+    def read(self, reading: Reading) -> Iterator[Log]:
+        """Yield the rows, some thousands at a time."""
+        for log in filter(len, self._logs(reading)):
+            check_shapes(log)
+            yield log
+
+    def _logs(self, reading: Reading) -> Iterable[Log]:
+        if self.kind in ("NPZ", "HDF5"):
+            return (read_npz if self.kind == "NPZ" else read_hdf5)(self.place, self.name, reading)
+        if self.kind == "dict":
+            return read_arrays(flatten(self.place), self.name, reading)
+        if self.kind == "Minari":
+            is_folder = isinstance(self.place, Path)
+            return read_dataset(open_dataset(self.place) if is_folder else self.place, reading)
+        pa = _arrow(self.kind)
+        from gtd_lpd.data.logs.tables import read_table
+
+        def completed(table: Table) -> Table:
+            new = {key: text for key, text in self.constants.items() if key not in table.header}
+            columns = [pa.repeat(text, len(table.rows)) for text in new.values()]
+            return replace(table, header=[*table.header, *new], columns=[*table.columns, *columns])
+
+        return (read_table(completed(table), reading) for table in self._tables(reading))
+
+    def _tables(self, reading: Reading) -> Iterable[Table]:
+        from gtd_lpd.data.logs import frames, jsonl, text
+
+        arguments = (self.place, self.name, reading)
+        if self.kind == "Parquet":
+            return frames.open_parquet(*arguments, self.groups, list(self.constants))
+        if self.kind == "DataFrame":
+            return [frames.open_frame(*arguments)]
+        if self.kind == "table":
+            return [frames.open_table(self.place, self.name)]
+        readers = {"text": text.open_text, "JSON Lines": jsonl.open_json_lines}
+        return readers.get(self.kind, frames.open_feather)(*arguments)
+
+
+def kind_of(path: Path, *, strict: bool = True) -> str:
+    """Return the format that a path's suffix names. Unless `strict`, "" stands for none."""
+    if strict and path.is_dir():
+        return "Minari"
+    suffix = path.suffix.lower()
+    if suffix in COMPRESSIONS.values():
+        inner = _SUFFIXES.get(Path(path.stem).suffix.lower())
+        if inner in ("text", "JSON Lines", "Parquet"):  # pandas names Parquet so, too
+            return str(inner)
+        if strict and inner is None:
+            return sniff(path, str(path))
+    if strict:
+        check_choice(f"the suffix of {path}", suffix, _SUFFIXES)
+    return _SUFFIXES.get(suffix, "")
+
+
+def sniff(path: Path, name: str) -> str:
+    """Return the format that a file's first bytes show."""
+    with path.open("rb") as file:
+        start = file.read(256)
+    if start.startswith(b"PK") and b".npy" in start:
+        return "NPZ"
+    if kind := next((kind for magic, kind in _MAGIC.items() if start.startswith(magic)), None):
+        return kind
+    with open_bytes(path, name) as file:
+        is_json = file.read(256).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"{")
+    return "JSON Lines" if is_json else "text"
+
+
+def split(part: Part) -> list[Part]:
+    """Return the parts of a whole file, with their sizes: itself, or its row groups."""
+    if not isinstance(part.place, Path):
+        return [part]
+    whole = replace(part, size=part.place.stat().st_size // _BYTES_A_ROW + 1)
+    if part.kind != "Parquet":
+        return [whole]
+    _arrow(part.kind)
+    from gtd_lpd.data.logs.frames import row_groups
+
+    parts: list[Part] = []
+    for i, count in enumerate(row_groups(part.place, part.name)):
+        # Opening a file has a cost, so small row groups go together.
+        if parts and parts[-1].size < CHUNK_ROWS:
+            last = parts.pop()
+            parts.append(
+                replace(last, size=last.size + count, groups=range(last.groups.start, i + 1))
+            )
+        else:
+            parts.append(replace(whole, size=count, groups=range(i, i + 1)))
+    return [part for part in parts if part.size]
+
+
+def _arrow(kind: str) -> Any:
+    return import_extra("pyarrow", extra="logs", purpose=f"reading a {kind} log")

@@ -1,0 +1,68 @@
+"""Tables with structure in their cells: a row an episode, and records or lists with words."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from gtd_lpd.data.logs.decode import MAX_NESTING
+from gtd_lpd.data.logs.numbers import CellError, Cells, is_list, is_text, tidy
+from gtd_lpd.data.logs.words import holds_words
+
+
+def depth(kind: Any) -> int:
+    """Return how deeply a type nests, counting no further than just over the limit."""
+    level, kinds = 0, [kind]
+    while level <= MAX_NESTING:
+        kinds = [k.field(i).type for k in kinds for i in range(k.num_fields)]
+        if not kinds:
+            break
+        level += 1
+    return level
+
+
+def leaves(name: str, cells: Cells) -> Iterator[tuple[str, Cells]]:
+    """Yield a column's parts with their names. A list of numbers stays in one."""
+    if pa.types.is_struct(cells.type):
+        # By name, so that obs and next_obs agree however their keys were ordered.
+        for key in sorted(part.name for part in cells.type):
+            yield from leaves(f"{name}:{key}", tidy(pc.struct_field(cells, key)))
+        return
+    if is_list(cells) and is_text(entries := tidy(pc.list_flatten(cells))):
+        lengths = pc.unique(pc.list_value_length(cells)).drop_null().to_pylist()
+        if len(lengths) == 1 and any(holds_words(entries[i : i + 1]) for i in range(lengths[0])):
+            for i in range(lengths[0]):
+                yield f"{name}[{i}]", tidy(pc.list_element(cells, i))
+            return
+    yield name, cells
+
+
+def episode_lengths(rewards: Cells) -> NDArray[Any] | None:
+    """Return each row's number of steps, if the rows are whole episodes."""
+    if not is_list(rewards) or rewards.null_count:
+        return None
+    lengths = np.asarray(pc.list_value_length(rewards)).astype(np.int64)
+    return lengths if (lengths != 1).any() else None
+
+
+def per_step(cells: Cells, lengths: NDArray[Any], *, is_obs: bool, is_flag: bool) -> list[Cells]:
+    """Return a column with a row a step. Observations that include the last give two."""
+    episode, last = np.repeat(np.arange(len(lengths)), lengths), np.cumsum(lengths) - 1
+    if not is_list(cells):
+        if not is_flag:
+            return [cells.take(episode)]
+        is_last = np.isin(np.arange(len(episode)), last)
+        return [pc.if_else(is_last, cells.take(episode), pa.scalar(False).cast(cells.type))]
+    own, entries = np.asarray(pc.list_value_length(cells)), pc.list_flatten(cells)
+    if is_obs and (own == lengths + 1).all():
+        rows = np.arange(len(episode)) + episode
+        return [entries.take(rows), entries.take(rows + 1)]
+    if (odd := np.flatnonzero(own != lengths)).size:
+        row = int(odd[0])
+        raise CellError(row, f"has {own[row]} entries, for an episode of {lengths[row]} rewards")
+    return [entries]

@@ -1,0 +1,112 @@
+"""Checking a log's rows, and telling its steps from the rows that only close an episode."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gtd_lpd.data.continuity import flat
+from gtd_lpd.data.logs.log import Log, Mask
+from gtd_lpd.data.logs.names import FLAGS, VECTORS
+from gtd_lpd.data.logs.options import Reading
+
+MAX_PROBABILITY = 1 + 1e-4  # leaves room for rounding
+_WAY_FORWARD = {
+    "obs": "; fill it in, as with the episode's last measurement, or leave the column out with "
+    "the columns option",
+    "reward": "; write 0 if the step earned nothing",
+    "action": "; fill it in or, for the logged policy's value, pass columns={{'action': None}}",
+}
+_WAY_FORWARD["next_obs"] = _WAY_FORWARD["obs"]
+
+
+def check_shapes(log: Log) -> None:
+    """Give every field but the vectors one number a row, and next_obs the shape of obs."""
+    obs = log.fields["obs"]
+    for name, values in log.fields.items():
+        if name in VECTORS and values[0].size == 0:
+            raise log.error(0, log.headers.get(name, [name])[0], "holds no numbers")
+        if name not in (*VECTORS, "timestamp", "episode"):
+            if values[0].size != 1:
+                raise log.error(0, log.headers[name][0], f"holds {values[0].size} numbers, not 1")
+            log.fields[name] = values.reshape(-1)
+    if (next_obs := log.fields.get("next_obs")) is not None and next_obs.shape != obs.shape:
+        if empty(next_obs).all():
+            next_obs = np.full(obs.shape, np.nan)
+        elif not next_obs.size == obs.size == len(obs):
+            raise ValueError(
+                f"{log.source}: obs (from {log.headers['obs'][0]!r}) has shape {obs.shape[1:]}, "
+                f"but next_obs (from {log.headers['next_obs'][0]!r}) has {next_obs.shape[1:]}"
+            )
+        log.fields["next_obs"] = next_obs.reshape(obs.shape)
+
+
+def closing_rows(log: Log, reading: Reading) -> Mask:
+    """Mark the rows with an observation and no step: where an episode's last step led."""
+    fields = log.fields
+    if reading.one_step or (reading.last_row and "action" not in fields):
+        return np.zeros(len(log), dtype=bool)
+    closing = empty(fields["reward"])
+    if closing.any():
+        for name in fields.keys() & {"action", "next_obs"}:
+            closing &= empty(fields[name])
+    return closing | padded_rows(log, reading)
+
+
+def padded_rows(log: Log, reading: Reading) -> Mask:
+    """Mark the last rows of RLDS, whose action and reward are only there to fill them."""
+    return log.flag("is_last") & ("next_obs" not in log.fields and not reading.last_row)
+
+
+def check_values(log: Log, closing: Mask) -> None:
+    """Refuse the first cell that is missing or out of its range."""
+    for name, values in log.fields.items():
+        if name == "timestamp":
+            continue
+        if values.dtype.kind == "f" and not np.isfinite(values).all():
+            excused = closing & (name != "obs") | (name == "next_obs" and empty(values))
+            excused = excused.reshape(-1, *[1] * (values.ndim - 1))
+            missing = "is empty or NaN" + _WAY_FORWARD.get(name, "")
+            log.refuse(name, np.isnan(values) & ~excused, missing)
+            log.refuse(name, np.isinf(values), "must be finite, got {}")
+        if name in FLAGS and values.dtype != bool:
+            bad = (values != 0) & (values != 1) & ~np.isnan(values)
+            log.refuse(name, bad, "must be true, false, 1 or 0, got {:g}")
+        if name == "behavior_prob":
+            bad = (values <= 0) & ~closing
+            log.refuse(name, bad, "must be above 0, since the action was taken, got {:g}")
+
+
+def probabilities(log: Log, steps: Mask, *, discrete: bool) -> NDArray[Any] | None:
+    """Return the logged probability of each of these steps' actions."""
+    if (logged := log.fields.get("behavior_prob")) is not None:
+        problem = "{:g} is not a probability, which for a discrete action is at most 1"
+        log.refuse("behavior_prob", steps & discrete & (logged > MAX_PROBABILITY), problem)
+        return np.asarray(logged[steps])
+    if (logs := log.fields.get("behavior_log_prob")) is None:
+        return None
+    with np.errstate(over="ignore"):
+        values = np.exp(logs[steps].astype(np.float64))
+    if discrete:
+        problem = (
+            "{:g} is not the logarithm of a probability; to leave the column out, pass "
+            "columns={{'behavior_log_prob': None}}"
+        )
+        log.refuse("behavior_log_prob", steps & (logs > np.log(MAX_PROBABILITY)), problem)
+    return values if np.isfinite(values).all() and values.all() else None
+
+
+def empty(values: NDArray[Any]) -> Mask:
+    """Mark the rows that have no value at all."""
+    if values.dtype.kind != "f":
+        return np.zeros(len(values), dtype=bool)
+    found = np.isnan(flat(values)[:, 0])
+    found[found] = np.isnan(flat(values)[found]).all(axis=1)
+    return found
+
+
+def of_next(mask: Mask) -> Mask:
+    """Return each row's successor's mark."""
+    return np.append(mask[1:], False)

@@ -1,0 +1,57 @@
+"""Naming the columns that were not read, but look as if they should have been."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from gtd_lpd.data.logs.log import Log, Mask
+from gtd_lpd.data.logs.names import suggests
+from gtd_lpd.data.logs.options import Reading
+
+
+def check_unused_flags(log: Log, reading: Reading, known: Sequence[Mask], ended: Mask) -> None:
+    """Warn of a column of flags that says something that the `known` ones do not."""
+    if reading.one_step or reading.rules_out("terminated", "truncated", "done"):
+        return
+    for name, values in log.spare.items():
+        marks = np.nan_to_num(values) != 0
+        if suggests(name) != "flag" or len(np.unique(values[marks])) != 1:
+            continue
+        if not 0 < values[marks][0] <= 1:  # A discount is a flag too.
+            continue
+        # One that is set only where episodes end anyway matters if it tells of time limits.
+        harmless = "truncated" in log.fields or not re.search("(?i)time|trunc|limit", name)
+        harmless &= bool(log.fields.keys() & {"terminated", "done"})
+        if marks.all() or any(
+            any(np.array_equal(form, flag) for flag in known) or (harmless and ended[form].all())
+            for form in (marks, ~marks)
+        ):
+            continue
+        missing = next((f for f in ("truncated", "terminated") if f not in log.fields), "done")
+        log.doubt(
+            f"unused {name}",
+            f"{name!r} looks like a flag for where episodes end or start, but was not read. Name "
+            f"it with the columns option, as terminated, truncated, done or is_first; or pass "
+            f"columns={{{missing!r}: None}}",
+        )
+
+
+def check_unused_probabilities(log: Log, reading: Reading) -> None:
+    """Warn of a column that may hold the probabilities of the logged actions."""
+    if reading.rules_out("behavior_prob", "behavior_log_prob"):
+        return
+    for name, values in log.spare.items():
+        values = values[values == values]
+        is_log = "log" in name.lower() and (values <= 0).all()
+        fits = is_log or ((values > 0) & (values <= 1)).all()
+        if suggests(name) == "probability" and len(values) and fits:
+            field = "behavior_log_prob" if is_log else "behavior_prob"
+            log.doubt(
+                "unused probability",
+                f"{name!r} looks like a probability, but was not read. If it is the logged "
+                f"action's, pass columns={{{field!r}: {name!r}}}; if not, "
+                "columns={'behavior_prob': None}",
+            )

@@ -1,0 +1,80 @@
+"""A random sample of whole episodes, drawn as the batches of a log go by."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gtd_lpd.data.transitions import Transitions
+
+BatchId = tuple[int, int]  # the share, and the batch in it
+
+
+@dataclass(frozen=True)
+class Draw:
+    """Some of one batch's episodes.
+
+    Attributes
+    ----------
+    numbers, keys, lengths : (episodes,) arrays
+        Each episode's place in the batch, its random key and its number of steps.
+    """
+
+    batch: BatchId
+    data: Transitions
+    numbers: NDArray[Any]
+    keys: NDArray[Any]
+    lengths: NDArray[Any]
+
+    @classmethod
+    def of(cls, batch: BatchId, data: Transitions) -> Draw:
+        """Take all of a batch's episodes."""
+        lengths = np.diff(np.flatnonzero(data.first), append=len(data))
+        keys = np.random.default_rng(batch).random(len(lengths))
+        return cls(batch, data, np.arange(len(lengths)), keys, lengths)
+
+    def only(self, chosen: NDArray[np.bool_]) -> Draw:
+        """Keep the chosen episodes."""
+        if chosen.all():
+            return self
+        data = self.data[np.repeat(chosen, self.lengths)]
+        return Draw(self.batch, data, self.numbers[chosen], self.keys[chosen], self.lengths[chosen])
+
+    def around(self, row: int) -> Draw:
+        """Keep the episode that has this row."""
+        episode = np.searchsorted(np.cumsum(self.lengths), row, side="right")
+        return self.only(np.arange(len(self.lengths)) == episode)
+
+
+def lowest(draws: Sequence[Draw], n_steps: float) -> list[Draw]:
+    """Keep the episodes with the lowest keys that fit in this many steps, and at least one."""
+    if not draws:
+        return []
+    keys = np.concatenate([draw.keys for draw in draws])
+    order = np.argsort(keys)
+    total = np.cumsum(np.concatenate([draw.lengths for draw in draws])[order])
+    highest = keys[order[max(int(np.searchsorted(total, n_steps, side="right")) - 1, 0)]]
+    return [draw.only(draw.keys <= highest) for draw in draws if (draw.keys <= highest).any()]
+
+
+def extremes(draws: Iterable[Draw]) -> list[Draw]:
+    """Return an episode with the lowest action and one with the highest, if actions are scalars."""
+    draws = [draw for draw in draws if draw.data.action_layout.size == 1]
+    if not draws:
+        return []
+    low = min(draws, key=lambda draw: draw.data.actions.min())
+    high = max(draws, key=lambda draw: draw.data.actions.max())
+    return [
+        low.around(int(low.data.actions.argmin())),
+        high.around(int(high.data.actions.argmax())),
+    ]
+
+
+def without(data: Transitions, numbers: NDArray[Any]) -> Transitions | None:
+    """Return a batch without these episodes, if any are left."""
+    kept = ~np.isin(np.cumsum(data.first) - 1, numbers)
+    return data if kept.all() else data[kept] if kept.any() else None

@@ -1,0 +1,134 @@
+"""The first pass over a long log: checking it, and finding its layouts and a sample."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gtd_lpd.data.batches import Shares
+from gtd_lpd.data.layout import Layout
+from gtd_lpd.data.logs.log import Log, join
+from gtd_lpd.data.logs.options import Reading
+from gtd_lpd.data.logs.order import label_ends, marked_ends
+from gtd_lpd.data.marks import find_marks
+from gtd_lpd.data.read import to_transitions
+from gtd_lpd.data.sample import Draw, extremes, lowest
+
+
+@dataclass
+class Survey:
+    """What some batches of a log hold.
+
+    Attributes
+    ----------
+    draws, edges
+        The sample, and the episodes with the lowest and the highest action.
+    layouts
+        Of the observations and the actions, fit for every batch.
+    example
+        One row, against whose columns the others are checked.
+    episodes
+        A hash of the label of each run of rows. If one repeats, the episodes are interleaved.
+    scattered
+        Whether one batch alone shows that the rows must be sorted.
+    error
+        The first fault in the episodes. It may come only from the rows being out of order.
+    """
+
+    n_steps: int = 0
+    notes: dict[str, str] = field(default_factory=dict)
+    draws: list[Draw] = field(default_factory=list)
+    edges: list[Draw] = field(default_factory=list)
+    layouts: tuple[Layout, ...] = ()
+    example: Log | None = None
+    episodes: list[NDArray[Any]] = field(default_factory=list)
+    scattered: bool = False
+    error: ValueError | None = None
+
+    @classmethod
+    def of(
+        cls, shares: Shares, share: int, n_sampled: int, advance: Callable[[int], Any] = int
+    ) -> Survey:
+        """Survey one share, which gives its part of a sample of `n_sampled` steps."""
+        survey, quota = cls(), n_sampled * shares.fraction(share)
+        for number, log in enumerate(shares.batches(share)):
+            found = cls._of_rows(log, shares.source.reading)
+            if not (found.scattered or survey.error):
+                try:
+                    found._add_steps((share, number), log, shares)
+                except ValueError as error:
+                    found.error = error
+            survey.add(found, quota)
+            advance(found.n_steps)
+            if survey.scattered:
+                break
+        return survey
+
+    @classmethod
+    def _of_rows(cls, log: Log, reading: Reading) -> Survey:
+        example = log[np.zeros(1, dtype=int)]
+        example.fields.pop("reset", None)  # It is no column of the log's.
+        survey = cls(example=example)
+        if reading.one_step:
+            return survey
+        if "episode" in log.fields:
+            labels = log.fields["episode"][label_ends(log)]
+            # Python's own hash differs between workers.
+            digests = (hashlib.blake2b(label.encode(), digest_size=8).digest() for label in labels)
+            survey.episodes = [np.frombuffer(b"".join(digests), np.uint64)]
+            survey.scattered = len(set(labels)) < len(labels)
+        elif "timestamp" in log.fields:
+            times = log.fields["timestamp"].reshape(len(log), -1)
+            falls = (times[1:] < times[:-1]).all(axis=1)
+            survey.scattered = bool((falls & ~marked_ends(log)[:-1]).any())
+        return survey
+
+    def _add_steps(self, batch: tuple[int, int], log: Log, shares: Shares) -> None:
+        data, self.notes = to_transitions(log, shares.source.reading)
+        if data is not None:
+            self.n_steps, self.layouts = len(data), (data.layout, data.action_layout)
+            self.notes |= {text: text for text in find_marks(data)}
+            self.draws = self.edges = [Draw.of(batch, data)]
+
+    def add(self, later: Survey, n_sampled: float) -> None:
+        """Take in the survey of later rows, keeping a sample of this many steps."""
+        if self.example is not None and later.example is not None:
+            join([self.example, later.example])  # Raises if their columns differ.
+        self.example = self.example or later.example
+        self.n_steps += later.n_steps
+        self.notes = self.notes | {k: v for k, v in later.notes.items() if k not in self.notes}
+        self.draws = lowest([*self.draws, *later.draws], n_sampled)
+        self.edges = extremes([*self.edges, *later.edges])
+        pairs = zip(self.layouts, later.layouts, strict=False)
+        self.layouts = tuple(map(_widest, pairs)) or self.layouts or later.layouts
+        self.episodes += later.episodes
+        self.scattered |= later.scattered
+        self.error = self.error or later.error
+
+    def needs_sorting(self) -> bool:
+        """Say whether the rows of some episode are apart, in one batch or in several."""
+        hashes = np.sort(np.concatenate(self.episodes or [np.zeros(0)]))
+        return self.scattered or bool((hashes[1:] == hashes[:-1]).any())
+
+    def sample(self) -> list[Draw]:
+        """Return the sample in the log's order, with the whole log's range of actions."""
+        draws = list(self.draws)
+        for edge in self.edges:
+            own = [draw.data.actions for draw in draws]
+            low, high = min(map(np.min, own)), max(map(np.max, own))
+            discrete = self.layouts[1].discrete[0] and not self.layouts[1].labels[0]
+            if discrete and (edge.data.actions.min() < low or edge.data.actions.max() > high):
+                draws.append(edge)
+        return sorted(draws, key=lambda draw: (draw.batch, draw.numbers[0]))
+
+
+def _widest(layouts: Sequence[Layout]) -> Layout:
+    """Return a layout for two batches, of which one may happen to hold only whole numbers."""
+    first, second = layouts
+    dtype, discrete = np.result_type(first.dtype, second.dtype), first.discrete & second.discrete
+    return replace(first, dtype=dtype, discrete=discrete).united([second])

@@ -1,0 +1,123 @@
+"""A long log is fitted batch by batch, with every step counted once."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import gtd_lpd as gl
+from gtd_lpd import streaming
+from gtd_lpd.cli import main
+from gtd_lpd.data import batches
+from gtd_lpd.data.logs import decode, frames
+
+
+@pytest.fixture
+def tiny_batches(monkeypatch):
+    monkeypatch.setattr(streaming, "MAX_CHUNK", 100)
+    monkeypatch.setattr(batches, "BATCH_ROWS", 40)
+    monkeypatch.setattr(batches, "_SHARE_ROWS", 20)
+    monkeypatch.setattr(frames, "CHUNK_ROWS", 17)
+    monkeypatch.setattr(decode, "CHUNK_BYTES", 500)
+
+
+def random_log(rng, style):
+    """Each reward is its row's number. Later rows bring new words, fractions and actions."""
+    lengths = rng.choice([2, 3, 7, 90], size=50, p=[0.3, 0.3, 0.35, 0.05])
+    episode = np.repeat(np.arange(50), lengths)
+    n, last = len(episode), np.append(np.diff(episode) > 0, True)
+    row, ended = np.arange(n), last & (episode % 2 == 0)
+    log = {"obs_0": [f"w{(n - i) // 60}" for i in row], "obs_1": row + 0.5 * (row > n - 9)}
+    log |= {"action": np.where(row == n // 2, 7, 1) * np.where(row == 20, -1, 1), "reward": row}
+    log |= {
+        "labels": {"episode": episode},
+        "flags": {"terminated": ended, "truncated": last & ~ended},
+        "starts": {"episode_starts": np.roll(last, 1), "terminated": ended},
+        "rlds": {"is_last": last, "is_terminal": ended},
+        "closing": {"terminated": np.roll(ended, -1), "truncated": np.roll(last & ~ended, -1)},
+    }[style]
+    frame = pd.DataFrame(log)
+    if style == "closing":
+        frame = frame.astype({"action": float, "reward": float})
+        frame.loc[last, ["action", "reward"]] = np.nan
+    return frame
+
+
+def write_parts(frame, folder, cuts, suffix="parquet"):
+    for i, rows in enumerate(np.split(np.arange(len(frame)), cuts)):
+        getattr(frame.iloc[rows], f"to_{suffix}")(folder / f"{i}.{suffix}", index=False)
+
+
+@pytest.mark.usefixtures("tiny_batches")
+@pytest.mark.parametrize("style", ["labels", "flags", "starts", "rlds", "closing"])
+@pytest.mark.parametrize("seed", range(4))
+def test_the_batches_are_the_log_in_whole_episodes(tmp_path, assert_same, style, seed):
+    rng = np.random.default_rng(seed)
+    frame = random_log(rng, style)
+    cuts = np.sort(rng.integers(len(frame), size=[0, 3, 12, 25][seed]))
+    write_parts(frame, tmp_path, cuts, "parquet" if seed % 2 else "csv")
+    options = {"last_row": "terminated"} if style == "labels" else {}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        whole = gl.read_transitions(tmp_path, **options)
+        with streaming.open_log(tmp_path, options, n_jobs=1, progress=False) as (sample, more):
+            parts = [sample, *more(lambda data: data)]
+    assert len(parts) > 3 and len(sample.notes) == len(whole.notes)
+    assert np.ptp(sample.rewards) > len(frame) / 3
+    assert np.ptp(sample.actions) == np.ptp(whole.actions)
+    assert all(part.layout.to_json() == whole.layout.to_json() for part in parts)
+    joined = gl.Transitions.concatenate(parts)
+    assert joined.first.sum() == whole.first.sum()
+    assert_same(joined[np.argsort(joined.rewards)], whole)
+
+
+@pytest.mark.usefixtures("tiny_batches")
+@pytest.mark.parametrize("by", ["step", "half"])
+def test_interleaved_episodes_are_sorted_in_memory(tmp_path, by):
+    episode, t = np.divmod(np.arange(600), 3)
+    frame = pd.DataFrame({"episode": episode, "obs": t, "reward": 1, "step": t, "half": t > 0})
+    rows = frame.sample(frac=1, random_state=0) if by == "step" else frame.sort_values(by)
+    rows.to_csv(tmp_path / "log.csv")
+    with pytest.warns(UserWarning, match="sorted in memory, which took about"):
+        result = gl.evaluate_transitions(tmp_path / "log.csv", gamma=0.9, last_row="terminated")
+    assert result.start_value == pytest.approx(2.71)
+
+
+@pytest.mark.usefixtures("tiny_batches")
+def test_a_late_fault_names_its_line(tmp_path):
+    (tmp_path / "log.csv").write_text("s,r,note\n" + '1,0,"a\nb"\n\n' * 500 + "1,,c\n")
+    with pytest.raises(ValueError, match=r"log\.csv, row 1502, column 'r': is empty"):
+        gl.evaluate_transitions(tmp_path / "log.csv", one_step=True)
+
+
+def test_a_small_log_gives_what_reading_it_first_does(tmp_path, car):
+    car[:3000].save(path := tmp_path / "log.parquet")
+    direct = gl.evaluate_transitions(path, features="tile", n_jobs=2)
+    wanted = gl.evaluate_transitions(gl.read_transitions(path), features="tile")
+    np.testing.assert_array_equal(direct.weights, wanted.weights)
+    with pytest.raises(ValueError, match="one_step is for reading a log"):
+        gl.evaluate_transitions(car, one_step=True)
+
+
+@pytest.mark.filterwarnings("default")
+def test_workers_and_dask_give_the_same_weights(tmp_path):
+    from distributed import LocalCluster
+
+    rng, (episode, t) = np.random.default_rng(0), np.divmod(np.arange(700_000), 7)
+    states = pd.Categorical.from_codes(t, list("abcdefg"))
+    frame = pd.DataFrame({"episode": episode, "s": states, "r": rng.random(len(t))})
+    write_parts(frame, tmp_path, [210_001, 440_000])
+    options = {"gamma": 1, "last_row": "terminated"}
+    alone = gl.evaluate_transitions(tmp_path, **options)
+    assert (alone.n_transitions, alone.n_episodes) == (700_000, 100_000)
+    assert alone.start_value == pytest.approx(frame["r"].sum() / 100_000, rel=1e-4)
+    shared = gl.evaluate_transitions(tmp_path, n_jobs=2, **options)
+    np.testing.assert_array_equal(shared.weights, alone.weights)
+
+    address = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, processes=True, **address) as cluster:
+        argv = ["fit", f"{tmp_path}/*.parquet", "--gamma", "1", "--last-row", "terminated"]
+        argv += ["--scheduler", cluster.scheduler_address, "--out", str(tmp_path / "run.npz")]
+        assert main(argv) == 0 and cluster.scheduler.n_tasks >= 6
+    np.testing.assert_array_equal(gl.load(tmp_path / "run.npz").weights, alone.weights)
