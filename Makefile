@@ -17,7 +17,7 @@ test: $(VENV)/has-test
 	$(BIN)/pytest -q -n auto --maxprocesses 4
 
 test-sb3: $(VENV)/has-test-sb3
-	$(BIN)/pytest -q -k "sb3 or stable_baselines3"
+	$(BIN)/pytest -q -k "sb3 or stable_baselines3 or d3rlpy"
 
 $(VENV)/has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, Protocol
 
 
@@ -15,7 +15,7 @@ class Env(Protocol):
 
 
 class Model(Protocol):
-    """A trained model, such as one of Stable-Baselines3."""
+    """A trained model, such as one of Stable-Baselines3 or d3rlpy."""
 
     def predict(self, observation: Any, /) -> Any: ...
 
@@ -45,7 +45,7 @@ class Transformer(Protocol):
 
 
 EnvLike = str | Env | Callable[[], Env]
-Table = Array | Sequence[float] | Sequence[Sequence[Any]]
+Table = Array | Sequence[float] | Sequence[Sequence[Any]] | Mapping[Any, Any]
 Policy = (
     Callable[[Any], Any] | Model | BatchActions | BatchProbabilities | Table | Literal["random"]
 )

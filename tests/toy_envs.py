@@ -55,6 +55,39 @@ class Countdown(gym.Env):
         return self.left, 1.0, self.left == 0, False, {}
 
 
+class Chain(gym.Env):
+    """Walks from 0 to 3. The action equal to the state is allowed and pays 1; others pay -1."""
+
+    def __init__(self):
+        self.observation_space, self.action_space = spaces.Discrete(4), spaces.Discrete(4)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.state = 0
+        return 0, {}
+
+    def action_masks(self):
+        return [action == self.state for action in range(4)]
+
+    def step(self, action):
+        reward = 1.0 if action == self.state else -1.0
+        self.state += 1
+        return self.state, reward, self.state == 3, False, {}
+
+
+class HiddenPay(Loop):
+    """Draws its reward once, on first use, from a generator of its own, and adds `noise`."""
+
+    def __init__(self, seed=7, noise=0.0):
+        super().__init__(reward=None)
+        self.rng, self.noise = np.random.default_rng(seed), noise
+
+    def step(self, action):
+        if self.reward is None:
+            self.reward = self.rng.random()
+        return 0, self.reward + (self.noise and self.noise * self.rng.normal()), False, False, {}
+
+
 class Clock(gym.Env):
     """Observes and pays the steps since its reset, which reach `nan_at` as a NaN in `field`.
 

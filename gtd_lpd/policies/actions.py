@@ -1,10 +1,9 @@
-"""Checking a policy's answers, and drawing actions from its probabilities."""
+"""Checking a policy's actions."""
 
 from __future__ import annotations
 
 import reprlib
-from bisect import bisect_right
-from itertools import accumulate
+from dataclasses import dataclass
 from operator import le
 from typing import Any
 
@@ -13,8 +12,8 @@ from numpy.typing import NDArray
 
 from gtd_lpd.data import Layout
 
-# Loose enough for a float32 softmax, or for thirds written as 0.3333.
-_SUM_TOLERANCE = 1e-3
+# With no known action space, an action beyond this is a fault, not a reason to allocate.
+_MAX_ACTIONS = 100_000
 
 
 class Rejected(Exception):
@@ -50,10 +49,13 @@ class ActionCheck:
         self.low = np.maximum(layout.low, -largest)
         self.high = np.minimum(layout.high, largest)
         self.box = not (self.whole or layout.parts) and len(layout.shape) == 1
+        self.labelled = any(layout.labels)
         self.lows, self.highs = self.low.tolist(), self.high.tolist()
 
     def one(self, action: Any) -> Any:
         """Return one action packed: an int if Discrete, else a new array."""
+        if self.labelled:
+            action = self._code(action)
         if isinstance(action, int | np.integer) and self.start <= action < self.stop:
             return int(action)
         if self.box and type(action) is np.ndarray and action.dtype.kind == "f":
@@ -84,6 +86,8 @@ class ActionCheck:
             packed = None
         if packed is not None and len(packed) == n:
             return self._within(packed.reshape(n, self.layout.size))
+        if self.labelled and packed is None and np.ndim(actions):
+            actions = np.asarray(actions, dtype=object).tolist()
         if not (isinstance(actions, list) and len(actions) == n):
             shape = getattr(actions, "shape", None)
             raise Rejected(
@@ -97,6 +101,12 @@ class ActionCheck:
             except Rejected as error:
                 raise Rejected(error.answer, error.problem, row) from None
         return np.array(rows, dtype=self.layout.dtype)
+
+    def _code(self, action: Any) -> Any:
+        try:
+            return self.layout.pack([action])[0]
+        except (TypeError, ValueError) as error:
+            raise Rejected(f"the action {reprlib.repr(action)}", f"but {error}") from None
 
     def _within(self, rows: NDArray[Any]) -> NDArray[Any]:
         dtype = self.layout.dtype
@@ -125,59 +135,45 @@ class ActionCheck:
         )
 
 
+@dataclass(frozen=True)
+class Actions:
+    """What is known of the actions that a policy may give.
+
+    Attributes
+    ----------
+    check : ActionCheck
+    discrete : bool
+        Whether they are numbered, from `start`, so that probabilities make sense.
+    count : int or None
+        How many there are, if they are numbered and that is known.
+    """
+
+    check: ActionCheck
+    discrete: bool
+    count: int | None
+
+    @property
+    def start(self) -> int:
+        return self.check.start
+
+    @classmethod
+    def of(cls, layout: Layout) -> Actions:
+        """Describe the actions of a layout."""
+        check = ActionCheck(layout)
+        return cls(check, check.count is not None, check.count)
+
+    @classmethod
+    def numbered(cls, start: int, count: int | None) -> Actions:
+        """Describe Discrete actions, perhaps of unknown number."""
+        from gymnasium.spaces import Discrete
+
+        space: Any = Discrete(count or _MAX_ACTIONS, start=start)
+        return cls(ActionCheck(Layout.from_space(space)), True, count)
+
+
 def _flatten(layout: Layout, action: Any) -> NDArray[Any]:
     if not layout.parts:
         return np.asarray(action).reshape(layout.size)
     names = range(len(layout.parts)) if layout.keys is None else layout.keys
     pairs = zip(layout.parts, names, strict=True)
     return np.concatenate([_flatten(part, action[name]) for part, name in pairs])
-
-
-def check_probabilities(answers: Any, n: int, count: int | None) -> NDArray[np.float64]:
-    """Return an (n, count) array whose rows sum to 1. Any width will do if `count` is None."""
-    wanted = f"but probabilities of shape ({n}, {count or 'actions'}) are needed"
-    try:
-        rows = np.asarray(answers, dtype=np.float64)
-    except (TypeError, ValueError):
-        raise Rejected(reprlib.repr(answers), wanted) from None
-    if rows.ndim != 2 or rows.shape != (n, count or rows.shape[1]):
-        raise Rejected(f"probabilities of shape {rows.shape}", wanted)
-    totals = np.einsum("ij->i", rows)
-    summed = np.abs(totals - 1) <= _SUM_TOLERANCE
-    if not (summed.all() and rows.min(initial=0) >= 0):
-        row = int((summed & (rows >= 0).all(axis=1)).argmin())
-        raise _not_probabilities(rows[row].tolist(), rows.shape[1], row)
-    return rows / totals[:, None]
-
-
-def draw_many(
-    rows: NDArray[np.float64], uniforms: NDArray[np.float64]
-) -> tuple[NDArray[np.intp], NDArray[np.float64]]:
-    """Draw a column from each row of checked probabilities; return them and their probabilities."""
-    edges = rows.T.cumsum(axis=0)
-    columns = (edges <= uniforms * edges[-1]).sum(axis=0)
-    return columns, rows[np.arange(len(rows)), columns]
-
-
-def draw_one(answer: Any, count: int, uniform: float) -> tuple[int, float]:
-    """Check one row of probabilities and draw from it, in plain Python, which is quicker here."""
-    try:
-        row = answer if type(answer) is list else np.ravel(answer).tolist()
-        if row and not isinstance(row[0], float | int):
-            row = np.ravel(np.asarray(row, dtype=np.float64)).tolist()
-        edges = list(accumulate(row))
-        good = len(row) == count and abs(edges[-1] - 1) <= _SUM_TOLERANCE and min(row) >= 0
-    except (TypeError, ValueError):
-        row, good = answer, False
-    if not good:
-        raise _not_probabilities(row, count, 0)
-    column = bisect_right(edges, uniform * edges[-1])
-    return column, row[column] / edges[-1]
-
-
-def _not_probabilities(values: Any, count: int, row: int) -> Rejected:
-    return Rejected(
-        f"the probabilities {reprlib.repr(values)}",
-        f"but they must be {count} numbers, none negative, that sum to 1",
-        row,
-    )

@@ -21,7 +21,20 @@ class Actor:
         Answers are probabilities over Discrete actions; otherwise they are actions.
     certain : bool
         Answers are actions known to have probability 1. A function may be drawing them at random.
+    trusted : bool
+        It runs no code of the user's, and so is known to have no memory.
+    reset : callable or None
+        The policy's own `reset`, to call before each episode.
+    takes_masks : bool
+        It can use `masks`, a function that gives each sub-environment's action mask.
+    numbers_actions : bool
+        False if it gives rows of probabilities that do not say which action comes first.
     """
+
+    trusted = False
+    takes_masks = False
+    reset: Callable[[], Any] | None = None
+    masks: Callable[[], Any] | None = None
 
     def __init__(
         self,
@@ -35,6 +48,15 @@ class Actor:
         self.layout = layout
         self.stochastic = stochastic
         self.certain = certain
+        self.numbers_actions = not stochastic
+
+    @property
+    def code(self) -> Any:
+        """The user's own code and objects, in which memory could be kept."""
+        return None if self.trusted else (self._wrapped(), self.reset)
+
+    def _wrapped(self) -> Any:
+        return self.one
 
     def many(self, packed: NDArray[Any], lanes: NDArray[Any] | None) -> Any:
         """Answer for packed observations, from the sub-environments `lanes` if there are any."""
@@ -51,6 +73,9 @@ class BatchActor(Actor):
     def __init__(self, f: Callable[[Any], Any], layout: Layout, *, stochastic: bool = False):
         super().__init__(self._batch_of_one, layout, stochastic=stochastic)
         self.f = f
+
+    def _wrapped(self) -> Any:
+        return self.f
 
     def many(self, packed: NDArray[Any], lanes: NDArray[Any] | None) -> Any:
         return self.f(self.layout.unpack(packed))

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+import inspect
+import warnings
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gtd_lpd.data import Layout
-from gtd_lpd.policies.actions import count_actions
+from gtd_lpd.policies.actions import Actions
 from gtd_lpd.policies.actor import Actor, BatchActor
 from gtd_lpd.policies.kinds import BatchPolicy, StochasticPolicy, has_method
+from gtd_lpd.policies.mapping import MappingActor
 from gtd_lpd.policies.models import model_actor
 from gtd_lpd.policies.tabular import TableActor
 
@@ -21,9 +26,15 @@ def is_model(policy: Any) -> bool:
     return has_method(policy, "predict") and not batched
 
 
-def as_actor(policy: Any, layout: Layout, actions: Layout | None, *, deterministic: bool) -> Actor:
-    """Adapt a checked policy. `actions` is None for Discrete actions of unknown number."""
-    discrete = actions is None or count_actions(actions) is not None
+def as_actor(policy: Any, layout: Layout, actions: Actions, *, deterministic: bool) -> Actor:
+    """Adapt a checked policy."""
+    actor = _adapt(policy, layout, actions, deterministic)
+    actor.reset = _find_reset(policy)
+    return actor
+
+
+def _adapt(policy: Any, layout: Layout, actions: Actions, deterministic: bool) -> Actor:
+    discrete = actions.discrete
     if isinstance(policy, str):
         return _Uniform(layout, actions)
     if isinstance(policy, BatchPolicy):
@@ -48,21 +59,50 @@ def as_actor(policy: Any, layout: Layout, actions: Layout | None, *, determinist
             "policy has only batch_probabilities, which needs a Discrete action space; for other "
             "spaces give it batch_actions"
         )
-    return TableActor(policy, layout, actions)
+    return (MappingActor if isinstance(policy, Mapping) else TableActor)(policy, layout, actions)
+
+
+def _find_reset(policy: Any) -> Callable[[], Any] | None:
+    """Return the `reset` of a policy, or of the object whose method it is."""
+    from gymnasium import Env
+    from gymnasium.vector import VectorEnv
+
+    if isinstance(policy, BatchPolicy | StochasticPolicy):
+        return _find_reset(policy.f)
+    if isinstance(policy, Env | VectorEnv | type):
+        return None
+    if not has_method(policy, "reset"):
+        if isinstance(policy, partial):
+            return _find_reset(policy.func)
+        return _find_reset(policy.__self__) if inspect.ismethod(policy) else None
+    try:
+        inspect.signature(policy.reset).bind()
+    except TypeError:
+        warnings.warn(
+            "policy has a reset that needs arguments, so it is not called before each episode: "
+            "give it one that needs none",
+            stacklevel=1,
+        )
+        return None
+    except ValueError:
+        pass  # a compiled method has no signature
+    return policy.reset
 
 
 class _Uniform(Actor):
     """The policy "random"."""
 
-    def __init__(self, layout: Layout, actions: Layout | None) -> None:
-        if actions is None:
+    trusted = True
+
+    def __init__(self, layout: Layout, known: Actions) -> None:
+        actions, count = known.check.layout, known.count
+        if known.discrete and count is None:
             raise ValueError("policy='random' needs the number of actions: pass n_actions")
         if not np.isfinite([actions.low, actions.high]).all():
             raise ValueError(
                 "policy='random' is uniform, but the action space is unbounded: pass a function "
                 "that draws the action, such as lambda obs: env.action_space.sample()"
             )
-        count = count_actions(actions)
         super().__init__(self._one, layout, stochastic=count is not None)
         self.actions = actions
         self.row = [] if count is None else [1 / count] * count

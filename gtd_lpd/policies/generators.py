@@ -8,7 +8,7 @@ from __future__ import annotations
 import random
 import sys
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from itertools import islice
@@ -28,12 +28,14 @@ _MAX_OBJECTS = 20_000
 _MAX_ITEMS = 1_000
 _PLAIN = (str, bytes, int, float, type(None), np.ndarray, np.generic, np.dtype, ModuleType)
 # Packages whose code draws only from the global generators or from its objects' attributes.
-_LIBRARIES = sys.stdlib_module_names | {
+LIBRARIES = sys.stdlib_module_names | {
+    "d3rlpy",
     "gtd_lpd",
     "gymnasium",
     "jax",
     "numpy",
     "pandas",
+    "sb3_contrib",
     "scipy",
     "sklearn",
     "stable_baselines3",
@@ -41,12 +43,34 @@ _LIBRARIES = sys.stdlib_module_names | {
 }
 
 
-def find_generators(holders: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
-    """Yield each generator once, with a path to it that is the same in a copy of its holder."""
-    kinds: tuple[type, ...] = (np.random.BitGenerator, np.random.RandomState, random.Random)
-    if (torch := sys.modules.get("torch")) is not None:
-        kinds += (torch.Generator,)
-    seen: dict[int, Any] = {}  # keeps the objects alive, or their ids could be reused
+def find_generators(
+    holders: Mapping[str, Any], stop: Iterable[Any] = ()
+) -> Iterator[tuple[str, Any]]:
+    """Yield each generator once, with a path to it that is the same in a copy of its holder.
+
+    The objects in `stop` are not searched.
+    """
+    kinds = _generator_types()
+    for path, thing in _walk(holders, stop):
+        if issubclass(type(thing), kinds) and not isinstance(thing, random.SystemRandom):
+            yield path, thing
+
+
+def holds(holder: Any, things: Iterable[Any]) -> bool:
+    """Whether any of `things` can be reached from `holder`."""
+    wanted = set(map(id, things))
+    return any(id(thing) in wanted for _, thing in _walk({"": holder}, ()))
+
+
+def _generator_types() -> tuple[type, ...]:
+    kinds = (np.random.BitGenerator, np.random.RandomState, random.Random)
+    torch = sys.modules.get("torch")
+    return kinds if torch is None else (*kinds, torch.Generator)
+
+
+def _walk(holders: Mapping[str, Any], stop: Iterable[Any]) -> Iterator[tuple[str, Any]]:
+    kinds = _generator_types()
+    seen = {id(thing): thing for thing in stop}  # keeps them alive, or their ids could be reused
     for root in holders.items():
         queue, budget = deque([root]), _MAX_OBJECTS
         while queue and budget:
@@ -55,14 +79,13 @@ def find_generators(holders: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
                 continue
             seen[id(thing)] = thing
             budget -= 1
+            yield path, thing
             if not issubclass(type(thing), kinds):
                 queue.extend(
                     (f"{path}.{name}", part)
                     for name, part in islice(_parts(thing), _MAX_ITEMS)
                     if not issubclass(type(part), _PLAIN)
                 )
-            elif not isinstance(thing, random.SystemRandom):
-                yield path, thing
 
 
 def _parts(thing: Any) -> Iterator[tuple[Any, Any]]:
@@ -72,7 +95,7 @@ def _parts(thing: Any) -> Iterator[tuple[Any, Any]]:
     elif issubclass(kind, dict):
         for position, (key, value) in enumerate(dict.items(thing)):
             yield key if isinstance(key, str) else position, value
-    elif issubclass(kind, list | tuple):
+    elif issubclass(kind, list | tuple | deque):
         yield from enumerate(thing)
     elif issubclass(kind, partial):
         yield from {"func": thing.func, "args": thing.args, "keywords": thing.keywords}.items()
@@ -80,12 +103,12 @@ def _parts(thing: Any) -> Iterator[tuple[Any, Any]]:
         yield from _captured(thing)
     elif issubclass(kind, type):
         for base in thing.__mro__:
-            if _package(base) not in _LIBRARIES:
+            if package(base) not in LIBRARIES:
                 yield from vars(base).items()
     elif hasattr(kind, "__self__"):
         yield "self", thing.__self__
         yield "func", getattr(thing, "__func__", None)
-    elif kind is SimpleNamespace or _package(kind) not in sys.stdlib_module_names:
+    elif kind is SimpleNamespace or package(kind) not in sys.stdlib_module_names:
         yield from _attributes(thing)
 
 
@@ -101,7 +124,7 @@ def _attributes(thing: Any) -> Iterator[tuple[str, Any]]:
         yield "action_space", getattr(thing, "action_space", None)
     with suppress(AttributeError):
         yield from list(object.__getattribute__(thing, "__dict__").items())
-    if _package(kind) not in _LIBRARIES:
+    if package(kind) not in LIBRARIES:
         yield "class", kind
         for base in kind.__mro__:
             for name, slot in vars(base).items():
@@ -116,14 +139,27 @@ def _captured(function: FunctionType) -> Iterator[tuple[str, Any]]:
     yield "defaults", function.__defaults__
     yield "kwdefaults", function.__kwdefaults__
     yield "attributes", vars(function)
-    if _package(function) in _LIBRARIES:
+    if package(function) in LIBRARIES:
         return
-    names = sorted(_names(function.__code__))
+    names, modules = names_in(function), dict(named_modules(function))
     for name in names:
-        value = function.__globals__.get(name)
-        yield name, value
-        if type(value) is ModuleType and value.__name__.partition(".")[0] not in _LIBRARIES:
-            yield from ((f"{name}.{inner}", vars(value).get(inner)) for inner in names)
+        yield name, function.__globals__.get(name)
+        if name in modules:
+            yield from ((f"{name}.{inner}", vars(modules[name]).get(inner)) for inner in names)
+
+
+def names_in(function: FunctionType) -> list[str]:
+    """Return the names of the globals and attributes that a function uses."""
+    # Other names were put there by tools that rewrite code, and lead into those tools.
+    return sorted(filter(str.isidentifier, _names(function.__code__)))
+
+
+def named_modules(function: FunctionType) -> Iterator[tuple[str, ModuleType]]:
+    """Yield the user's own modules that a function names or imports."""
+    for name in names_in(function):
+        value = function.__globals__.get(name, sys.modules.get(name))
+        if type(value) is ModuleType and value.__name__.partition(".")[0] not in LIBRARIES:
+            yield name, value
 
 
 def _names(code: CodeType) -> set[str]:
@@ -131,5 +167,6 @@ def _names(code: CodeType) -> set[str]:
     return set(code.co_names).union(*inner)
 
 
-def _package(thing: Any) -> str:
+def package(thing: Any) -> str:
+    """Return the name of the package that defines a class or function."""
     return str(getattr(thing, "__module__", "")).partition(".")[0]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import reprlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -73,8 +73,8 @@ def check_policy(policy: Any) -> None:
     Raises
     ------
     TypeError
-        If it is not a function, a `BatchPolicy`, a `StochasticPolicy`, a table, "random", or an
-        object with `predict`, `batch_actions` or `batch_probabilities`.
+        If it is not a function, a `BatchPolicy`, a `StochasticPolicy`, a table, a dict, "random",
+        or an object with `predict`, `batch_actions` or `batch_probabilities`.
     """
     if isinstance(policy, str):
         if policy == "random":
@@ -86,13 +86,13 @@ def check_policy(policy: Any) -> None:
         return
     elif has_method(policy, "step") and has_method(policy, "reset") and not callable(policy):
         raise TypeError(f"policy is an env, {reprlib.repr(policy)}: {_ORDER}")
-    elif callable(policy) or isinstance(policy, np.ndarray | list | tuple):
+    elif callable(policy) or isinstance(policy, np.ndarray | list | tuple | Mapping):
         return
     else:
         hint = ""
     raise TypeError(
         "policy must be a function of an observation, a BatchPolicy, a StochasticPolicy, a table, "
-        f"a model with predict, or 'random', got {reprlib.repr(policy)}{hint}"
+        f"a dict, a model with predict, or 'random', got {reprlib.repr(policy)}{hint}"
     )
 
 

@@ -4,22 +4,21 @@ from __future__ import annotations
 
 import reprlib
 import sys
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from gtd_lpd._checks import check_flag, check_int
 from gtd_lpd.data import Layout
-from gtd_lpd.policies.actions import ActionCheck, Rejected, check_probabilities
+from gtd_lpd.policies.actions import Actions, Rejected
 from gtd_lpd.policies.adapt import as_actor, is_model
+from gtd_lpd.policies.asking import ask, used_rows
+from gtd_lpd.policies.drawing import check_probabilities
 from gtd_lpd.policies.kinds import check_policy
 from gtd_lpd.policies.seeding import Streams
 
-# Scalars in one call of the policy, so that a network's activations stay small.
-_CHUNK = 1 << 18
-# With no known action space, an action beyond this is a fault, not a reason to allocate.
-_MAX_ACTIONS = 100_000
 _DISCRETE_ONLY = (
     "off-policy evaluation of continuous or compound actions is not supported, only of Discrete "
     "ones; run the policy in its env with evaluate_policy"
@@ -34,6 +33,8 @@ def action_probabilities(
     n_actions: int | None = None,
     action_start: int = 0,
     deterministic: bool = True,
+    action_layout: Layout | None = None,
+    unused: ArrayLike | None = None,
 ) -> NDArray[np.float64]:
     """Return the probability that a policy gives each Discrete action.
 
@@ -54,6 +55,12 @@ def action_probabilities(
         The action that column 0 stands for.
     deterministic : bool
         For a model with `predict`: its most likely action, or else its distribution.
+    action_layout : Layout, optional
+        Needed only if the actions have labels, which the policy may then give. Column k stands
+        for label k.
+    unused : (n,) bool array, optional
+        Rows whose answers do not matter, such as terminal states. The policy is not asked about
+        them, and they get uniform probabilities.
 
     Returns
     -------
@@ -63,6 +70,11 @@ def action_probabilities(
     ------
     ValueError
         For continuous actions, an action out of range, or a model whose distribution is hidden.
+
+    Warns
+    -----
+    UserWarning
+        If the policy has memory, or needs action masks.
     """
     from gymnasium.spaces import Discrete
 
@@ -74,38 +86,35 @@ def action_probabilities(
     if space is not None and not isinstance(space, Discrete):
         raise ValueError(f"policy has the action space {space}: {_DISCRETE_ONLY}")
 
-    check = ActionCheck(Layout.from_space(Discrete(count or _MAX_ACTIONS, start=start)))
-    actor = as_actor(policy, layout, check.layout if count else None, deterministic=deterministic)
+    actions = Actions.numbered(start, count)
+    if action_layout is not None and any(action_layout.labels):
+        actions = Actions.of(replace(action_layout, shape=()))
+        start, count = actions.start, actions.count
+    actor = as_actor(policy, layout, actions, deterministic=deterministic)
     if is_model(policy) and not (deterministic or actor.stochastic):
         raise ValueError(
             "policy is a model that does not expose its action distribution: pass "
             "deterministic=True, or its probabilities as a StochasticPolicy"
         )
 
+    def check(answers: Any, n: int) -> NDArray[Any]:
+        nonlocal count
+        if actor.stochastic:
+            rows = check_probabilities(answers, n, count)
+            count = rows.shape[1]
+            return rows
+        if not actions.check.labelled:
+            _refuse_continuous(answers, n)
+        return actions.check.many(answers, n) - start
+
     obs = layout.pack(obs)
-    size = max(1, _CHUNK // layout.size)
-    parts: list[NDArray[Any]] = []
-    with Streams(0).seeding(policy=actor):
-        for first in range(0, len(obs), size):
-            # A copy, because a policy may write to its argument.
-            chunk = obs[first : first + size].copy()
-            answers = actor.many(chunk, None)
-            try:
-                if actor.stochastic:
-                    parts.append(check_probabilities(answers, len(chunk), count))
-                    count = parts[-1].shape[1]
-                else:
-                    _refuse_continuous(answers, len(chunk))
-                    parts.append(check.many(answers, len(chunk)) - start)
-            except Rejected as error:
-                raise error.at(f"step {first + error.row}") from None
-    if not parts:
-        return np.zeros((0, count or 0))
-    joined = np.concatenate(parts)
-    if actor.stochastic:
-        return joined
-    rows = np.zeros((len(joined), count or int(joined.max()) + 1))
-    rows[np.arange(len(joined)), joined] = 1.0
+    used = used_rows(unused, len(obs))
+    if not len(used):
+        return np.full((len(obs), count or 0), 1 / (count or 1))
+    answers = ask(actor, obs, used, check, Streams(0))
+    count = count or int(answers.max()) + 1
+    rows = np.full((len(obs), count), 1 / count)
+    rows[used] = answers if actor.stochastic else answers[:, None] == np.arange(count)
     return rows
 
 

@@ -6,17 +6,16 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from gtd_lpd._checks import check_flag, check_int
 from gtd_lpd.data import Layout
-from gtd_lpd.policies.actions import ActionCheck, Rejected, check_probabilities, draw_many
+from gtd_lpd.policies.actions import ActionCheck, Actions
 from gtd_lpd.policies.adapt import as_actor
+from gtd_lpd.policies.asking import ask, used_rows
+from gtd_lpd.policies.drawing import check_probabilities, draw_many
 from gtd_lpd.policies.kinds import check_policy
 from gtd_lpd.policies.seeding import Streams
-
-# Scalars in one call of the policy, so that a network's activations stay small.
-_CHUNK = 1 << 18
 
 
 def sample_actions(
@@ -27,21 +26,22 @@ def sample_actions(
     *,
     deterministic: bool = True,
     seed: int = 0,
+    unused: ArrayLike | None = None,
 ) -> NDArray[Any]:
     """Return one draw of a policy's action for each observation.
 
     Parameters
     ----------
-    policy : object
-        Of any kind that `collect` takes.
-    obs : (n, ...) array
-        Packed observations.
-    layout, action_layout : Layout
-        Of the observations and the actions. Infinite bounds are taken as unknown.
+    policy, obs, layout
+        As for `action_probabilities`.
+    action_layout : Layout
+        Infinite bounds are taken as unknown.
     deterministic : bool
         For a model: its most likely action, or else a draw.
     seed : int
         Fixes the draws.
+    unused : (n,) bool array, optional
+        Rows that the policy is not asked about. They get the allowed action nearest to zero.
 
     Returns
     -------
@@ -62,24 +62,24 @@ def sample_actions(
     if guessed.any():
         wanted = replace(wanted, dtype=np.dtype(float), discrete=wanted.discrete & ~guessed)
     check = ActionCheck(wanted)
-    unnumbered = guessed.all() and wanted.shape == () and not isinstance(policy, str)
-    actor = as_actor(policy, layout, None if unnumbered else wanted, deterministic=deterministic)
+    if guessed.all() and wanted.shape == () and not isinstance(policy, str):
+        known = Actions.numbered(0, None)
+    else:
+        known = Actions.of(wanted)
+    actor = as_actor(policy, layout, known, deterministic=deterministic)
+    rng = streams.generator("actions")
 
-    obs, rng = layout.pack(obs), streams.generator("actions")
-    size = max(1, _CHUNK // layout.size)
-    parts = [np.zeros((0, *wanted.shape), wanted.dtype)]
-    with streams.seeding(policy=actor):
-        for first in range(0, len(obs), size):
-            chunk = obs[first : first + size].copy()
-            answers = actor.many(chunk, None)
-            try:
-                if actor.stochastic:
-                    rows = check_probabilities(answers, len(chunk), check.count)
-                    answers = draw_many(rows, rng.random(len(rows)))[0] + check.start
-                parts.append(check.many(answers, len(chunk)))
-            except Rejected as error:
-                raise error.at(f"step {first + error.row}") from None
-    actions = np.concatenate(parts)
+    def draw(answers: Any, n: int) -> NDArray[Any]:
+        if actor.stochastic:
+            rows = check_probabilities(answers, n, check.count)
+            answers = draw_many(rows, rng.random(n))[0] + check.start
+        return check.many(answers, n)
+
+    obs = layout.pack(obs)
+    actions = np.empty((len(obs), *wanted.shape), wanted.dtype)
+    actions[:] = np.clip(0, wanted.low, wanted.high).reshape(wanted.shape)
+    if len(used := used_rows(unused, len(obs))):
+        actions[used] = ask(actor, obs, used, draw, streams)
     if guessed.any() and not (actions % 1).any():
         return actions.astype(np.result_type(action_layout.dtype, np.int64))
     return actions

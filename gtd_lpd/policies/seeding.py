@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import os
+import pickle
 import random
 import sys
 import threading
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,8 @@ from gtd_lpd.policies.generators import find_generators
 
 # The global generators belong to the process, so its threads must take turns with them.
 PROCESS_LOCK = threading.RLock()
+# A seed must fit an int32 even after a vector env adds the number of a sub-environment to it.
+_MAX_SEED = 2**31 - 2**24
 
 
 @dataclass(frozen=True)
@@ -28,8 +31,8 @@ class Streams:
     shard: int = 0
 
     def integer(self, name: str) -> int:
-        """Return a seed that fits an int32 even after a vector env adds its lane numbers."""
-        return int(self._sequence(name).generate_state(1)[0]) % (2**31 - 2**24)
+        """Return a seed for an env or another library."""
+        return int(self._sequence(name).generate_state(1)[0]) % _MAX_SEED
 
     def generator(self, name: str) -> np.random.Generator:
         """Return a new generator."""
@@ -40,34 +43,101 @@ class Streams:
         return np.random.SeedSequence(self.seed, spawn_key=(self.shard, key))
 
     @contextmanager
-    def seeding(self, **holders: Any) -> Iterator[None]:
-        """Seed the global generators and those inside `holders`; put them back on leaving."""
-        with PROCESS_LOCK, ExitStack() as stack:
-            for name, generator in [*_global_generators(), *find_generators(holders)]:
-                stack.callback(self._reseed(generator, name))
-            yield
+    def seeding(self, keep: Iterable[Any] = (), **holders: Any) -> Iterator[list[Any]]:
+        """Seed and yield the global generators and those in `holders`, except those to `keep`.
 
-    def _reseed(self, generator: Any, name: str) -> Callable[[], Any]:
-        """Seed in place, so that every reference follows; return the function that undoes it."""
-        undo: Callable[[], Any]
+        They are put back on leaving.
+        """
+        kept = set(map(id, keep))
+        with PROCESS_LOCK:
+            named = [*global_generators(), *find_generators(holders)]
+            named = [(name, generator) for name, generator in named if id(generator) not in kept]
+            generators = [generator for _, generator in named]
+            with preserving(generators):
+                for name, generator in named:
+                    self.reseed(name, generator)
+                yield generators
+
+    def reseed(self, name: str, generator: Any) -> None:
+        """Seed in place, so that every reference follows."""
         if isinstance(generator, np.random.BitGenerator):
-            undo = partial(setattr, generator, "state", generator.state)
             generator.state = type(generator)(self._sequence(name)).state
         elif generator is np.random or isinstance(generator, np.random.RandomState):
-            state = generator.get_state(legacy=False)
-            undo = partial(generator.set_state, state)
-            bits = getattr(np.random, state["bit_generator"])(self._sequence(name))
+            bits = getattr(np.random, get_state(generator)["bit_generator"])(self._sequence(name))
             generator.set_state({**bits.state, "has_gauss": 0, "gauss": 0.0})
-        elif generator is random or isinstance(generator, random.Random):
-            undo = partial(generator.setstate, generator.getstate())
-            generator.seed(self.integer(name))
         else:
-            undo = partial(generator.set_state, generator.get_state())
-            generator.manual_seed(self.integer(name))
-        return undo
+            seed_quickly(generator, self.integer(name))
+
+    @contextmanager
+    def as_entropy(self) -> Iterator[None]:
+        """Make the NumPy generators that this thread creates without a seed follow this one."""
+        module: Any = np.random.bit_generator
+        system, source = module.randbits, random.Random(self.integer("entropy"))
+        # A vector env may fork meanwhile, and its processes must not share their numbers.
+        owner = os.getpid(), threading.get_ident()
+
+        def randbits(count: int) -> int:
+            here = os.getpid(), threading.get_ident()
+            return (source.getrandbits if here == owner else system)(count)
+
+        with PROCESS_LOCK:
+            module.randbits = randbits
+            try:
+                yield
+            finally:
+                module.randbits = system
 
 
-def _global_generators() -> Iterator[tuple[str, Any]]:
+@contextmanager
+def preserving(generators: list[Any]) -> Iterator[None]:
+    """Put generators back on leaving."""
+    states = [get_state(generator) for generator in generators]
+    try:
+        yield
+    finally:
+        for generator, state in zip(generators, states, strict=True):
+            set_state(generator, state)
+
+
+def get_state(generator: Any) -> Any:
+    """Return the state of any library's generator."""
+    if isinstance(generator, np.random.BitGenerator):
+        return generator.state
+    if generator is np.random or isinstance(generator, np.random.RandomState):
+        return generator.get_state(legacy=False)
+    if generator is random or isinstance(generator, random.Random):
+        return generator.getstate()
+    return generator.get_state()
+
+
+def set_state(generator: Any, state: Any) -> None:
+    """Undo `get_state`."""
+    if isinstance(generator, np.random.BitGenerator):
+        generator.state = state
+    elif generator is random or isinstance(generator, random.Random):
+        generator.setstate(state)
+    else:
+        generator.set_state(state)
+
+
+def fingerprint(generators: Iterable[Any]) -> list[bytes]:
+    """Return the states of generators in a form that == can compare."""
+    states = map(get_state, generators)
+    return [pickle.dumps(state.numpy() if hasattr(state, "numpy") else state) for state in states]
+
+
+def seed_quickly(generator: Any, seed: int) -> None:
+    """Seed in place from an integer, cheaply enough to do before every episode."""
+    if isinstance(generator, np.random.BitGenerator):
+        generator.state = type(generator)(seed).state
+    elif hasattr(generator, "manual_seed"):
+        generator.manual_seed(seed)
+    else:
+        generator.seed(seed % _MAX_SEED)
+
+
+def global_generators() -> Iterator[tuple[str, Any]]:
+    """Yield the process's own generators, with names."""
     yield "random", random
     yield "numpy", np.random
     if (torch := sys.modules.get("torch")) is not None:

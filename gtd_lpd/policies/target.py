@@ -5,8 +5,11 @@ from typing import Any
 import numpy as np
 
 from gtd_lpd.data import Transitions
+from gtd_lpd.policies.actions import Actions
+from gtd_lpd.policies.adapt import as_actor
 from gtd_lpd.policies.probabilities import action_probabilities
 
+# Logged actions that span more than this are identifiers or measurements, not choices.
 _MAX_ACTIONS = 10_000
 
 
@@ -21,17 +24,28 @@ def action_range(policy: Any, data: Transitions, *, deterministic: bool) -> tupl
         )
     if known:
         return int(layout.low[0]), int(layout.high[0] - layout.low[0]) + 1
-    start = min(int(actions.min()), 0)
-    count = int(actions.max()) - start + 1
-    if count > _MAX_ACTIONS:
-        raise ValueError(f"the logged actions span {count:,}, over the limit of {_MAX_ACTIONS:,}")
+    low, high = int(actions.min()), int(actions.max())
+    start = min(low, 0)
+    if (span := high - start + 1) > _MAX_ACTIONS:
+        raise ValueError(f"the logged actions span {span:,}, over the limit of {_MAX_ACTIONS:,}")
     if isinstance(policy, str):
-        return start, count
+        return low, high - low + 1
     # The target may use actions that the log never does.
-    obs = np.concatenate(
-        [data.obs, data.next_obs[data.terminated | data.truncated], data.next_obs[-1:]]
-    )
+    ends = data.truncated.copy()
+    ends[-1] = True
+    obs = np.concatenate([data.obs, data.next_obs[ends & ~data.terminated]])
     wanted = action_probabilities(
         policy, obs, data.layout, action_start=start, deterministic=deterministic
     )
-    return start, max(count, wanted.shape[1])
+    width = wanted.shape[1]
+    actor = as_actor(
+        policy, data.layout, Actions.numbered(start, None), deterministic=deterministic
+    )
+    space = getattr(policy, "action_space", None)
+    if actor.numbers_actions and not hasattr(space, "n"):
+        first = min(low, start + int(wanted.any(axis=0).argmax()))
+        return first, max(high + 1, start + width) - first
+    if not actor.numbers_actions and low > 0 and width in (high, high - low + 1):
+        # Numbered from 0, the columns would not reach the last logged action.
+        return high - width + 1, width
+    return start, max(span, width)

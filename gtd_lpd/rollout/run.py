@@ -2,28 +2,24 @@
 
 from __future__ import annotations
 
-import secrets
 import sys
 import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack, closing
+from functools import partial
 from typing import Any, Self, TypeVar
 
 from tqdm import tqdm
 
-from gtd_lpd._checks import check_flag, check_int
+from gtd_lpd._checks import check_int
 from gtd_lpd._types import EnvLike, Policy
-from gtd_lpd.data import Layout, Transitions
-from gtd_lpd.policies.actions import ActionCheck
-from gtd_lpd.policies.adapt import as_actor, is_model
+from gtd_lpd.data import Transitions
 from gtd_lpd.policies.kinds import check_order, check_policy
-from gtd_lpd.rollout.job import Job
-from gtd_lpd.rollout.parallel.copying import dump_job, dumps
-from gtd_lpd.rollout.parallel.tasks import Notice, run_task
-from gtd_lpd.rollout.parallel.workers import Workers, check_n_jobs
+from gtd_lpd.rollout.job import Advance, Job
+from gtd_lpd.rollout.options import RunOptions
+from gtd_lpd.rollout.parallel.dispatch import Dispatcher
 from gtd_lpd.rollout.shards import Shard, check_fits, count_steps, group, split
-from gtd_lpd.rollout.stepping.sources import EnvSource, spaces_of
-from gtd_lpd.rollout.stepping.wrappers import updating_normalisers
+from gtd_lpd.rollout.stepping.sources import EnvSource
 
 T = TypeVar("T")
 
@@ -46,15 +42,15 @@ def collect(
         An object is stepped as given and left open. An id, or a function that makes an env, is
         made and closed here. Only an id may be served by a batched implementation.
     policy : object
-        A function `obs -> action`, a `BatchPolicy`, a `StochasticPolicy`, a table of shape
-        (states,) or (states, actions), a model with a Stable-Baselines3 `predict`, an object with
-        `batch_probabilities` or `batch_actions`, or "random". Ids and vector envs interleave
-        episodes, so give a function that remembers earlier steps a single env object.
+        A function `obs -> action`, a `BatchPolicy`, a `StochasticPolicy`, a dict, a table of shape
+        (states,) or (states, actions), a Stable-Baselines3 or d3rlpy model, an object with
+        `batch_probabilities` or `batch_actions`, or "random". Its `reset()`, if it has one, is
+        called before each episode. A policy with memory runs one episode at a time.
     n_steps : int
         Exactly this many transitions are returned.
     seed : int, optional
         Fixes the run, whatever `n_jobs` is. It also seeds the global generators of `random`,
-        NumPy and torch and those that the policy and env hold, which are put back afterwards.
+        NumPy and torch and those that the policy holds, which are put back afterwards.
     n_jobs : int, optional
         Worker processes; -1 is one a core. None follows `joblib.parallel_config`, and without
         one stays in this process, as 1 always does.
@@ -101,7 +97,10 @@ class Rollout:
     ----------
     layout, action_layout : Layout
     settings : dict
-        "env", a name; "seed", the one used; and "deterministic" if the policy is a model.
+        "env", a name; "seed", the one used; "stepping", how the env was stepped; and
+        "deterministic" if the policy is a model. The stepping is final once the run has ended.
+    notes : list of str
+        The warnings so far that bear on the values.
     """
 
     def __init__(
@@ -117,34 +116,24 @@ class Rollout:
     ) -> None:
         check_order(env)
         check_policy(policy)
-        self._n_steps = check_int("n_steps", n_steps, minimum=1)
-        seed = secrets.randbits(32) if seed is None else check_int("seed", seed, minimum=0)
-        deterministic = check_flag("deterministic", deterministic)
-        self._progress = check_flag("progress", progress)
-        self._workers = Workers(check_n_jobs(n_jobs))
+        options = RunOptions.checked(n_steps, seed, n_jobs, progress, deterministic)
+        self._n_steps, self._progress = options.n_steps, options.progress
+        self._bar: Any = None
 
         with ExitStack() as stack:
-            source = stack.enter_context(closing(EnvSource(env, self._n_steps, seed)))
-            self.layout, self.action_layout = map(Layout.from_space, spaces_of(source.open()))
-            actor = as_actor(policy, self.layout, self.action_layout, deterministic=deterministic)
-            if names := updating_normalisers(source.open()):
-                warnings.warn(
-                    f"env has a normalising wrapper that is still updating, so what is being "
-                    f"evaluated drifts during the run: {', '.join(names)}",
-                    stacklevel=3,
-                )
-            self._job = Job(source, actor, ActionCheck(self.action_layout), seed)
-            self._payload = dump_job(self._job) if self._workers.remote else None
+            source = stack.enter_context(closing(EnvSource(env, options.n_steps, options.seed)))
+            job = Job(source, policy, options.seed, deterministic=options.deterministic)
+            stack.enter_context(job.borrowing())
+            self._source, self._dispatcher = source, Dispatcher(job, options.workers)
+            self.layout, self.action_layout = source.layout, source.action_layout
+            self.settings = dict(job.settings)
+            self.notes: list[str] = []
+            self._publish()
             self._cleanup = stack.pop_all()
 
-        self.settings: dict[str, Any] = {"env": source.name, "seed": seed}
-        if is_model(policy):
-            self.settings["deterministic"] = deterministic
         self._shards = split(self._n_steps, source.shard_size)
         self._done = 0
         self._closed = False
-        self._bar: Any = None
-        self._shown: set[Notice] = set()
 
     def __enter__(self) -> Self:
         return self
@@ -170,8 +159,7 @@ class Rollout:
         pending = self._pending()
         if not pending:
             raise ValueError("the run has no steps left: check remaining before calling head")
-        stop = pending[0].start + limit
-        shards = [shard for shard in pending if shard.start + shard.size <= stop] or pending[:1]
+        shards = pending if limit >= self.remaining else pending[: max(1, limit // pending[0].size)]
         check_fits(count_steps(shards), self.layout)
         return Transitions.concatenate(list(self._start([[shard] for shard in shards], None)))
 
@@ -192,10 +180,10 @@ class Rollout:
         if not callable(reduce):
             raise TypeError(f"reduce must be a function of Transitions, got {reduce!r}")
         tasks = group(self._pending(), self.layout)
-        check_fits(max(map(count_steps, tasks), default=0), self.layout)
+        check_fits(count_steps(tasks[0]) if tasks else 0, self.layout)
         return self._start(tasks, reduce)
 
-    def _pending(self) -> list[Shard]:
+    def _pending(self) -> Sequence[Shard]:
         if self._closed:
             raise ValueError("the Rollout is closed: use it inside its with block")
         return self._shards[self._done :]
@@ -208,20 +196,22 @@ class Rollout:
         return self._cleanup.enter_context(closing(self._results(tasks, reduce)))
 
     def _results(self, tasks: Sequence[Sequence[Shard]], reduce: Any) -> Generator[Any, None, None]:
-        if self._payload is None:
-            for task in tasks:
-                result = self._job.run(task, self._advance)
-                result = result if reduce is None else reduce(result)
+        work = partial(_collect, reduce)
+        with closing(self._dispatcher.map(work, tasks, self._advance)) as results:
+            for result, task in zip(results, tasks, strict=True):
                 self._mark_done(task)
+                self._publish()
                 yield result
-        elif tasks:
-            payloads = (self._payload, _dump_reduce(reduce))
-            with closing(self._workers.map(run_task, payloads, tasks)) as outcomes:
-                for outcome, task in zip(outcomes, tasks, strict=True):
-                    result = outcome.unwrap(self._shown)
-                    self._mark_done(task)
-                    self._advance(count_steps(task))
-                    yield result
+
+    def _publish(self) -> None:
+        """Bring the settings up to date, and warn of anything new."""
+        self.settings["stepping"] = self._dispatcher.stepping
+        for note in self._source.notes:
+            if note not in self.notes:
+                self.notes.append(note)
+                warnings.warn(note, stacklevel=4)
+        if self._bar is not None and not self.remaining:
+            self._bar.close()
 
     def _mark_done(self, task: Sequence[Shard]) -> None:
         if task[0].index != self._done:
@@ -231,15 +221,8 @@ class Rollout:
     def _advance(self, steps: int) -> None:
         if self._bar is not None:
             self._bar.update(steps)
-            if self._bar.n >= self._n_steps:
-                self._bar.close()
 
 
-def _dump_reduce(reduce: Any) -> bytes:
-    try:
-        return dumps(reduce)
-    except Exception as error:
-        raise TypeError(
-            f"the features, or whatever else reduce holds, cannot be copied to workers ({error}): "
-            "make them picklable, or pass n_jobs=1"
-        ) from error
+def _collect(reduce: Any, job: Job, shards: Sequence[Shard], advance: Advance) -> Any:
+    data = job.run(shards, advance)
+    return data if reduce is None else reduce(data)

@@ -116,10 +116,11 @@ def test_reference_policies(env_id):
 
 def test_deterministic_is_passed_on_and_recorded_for_models_only():
     with Rollout(shifted, Model(), n_steps=20, seed=3, deterministic=False) as run:
+        assert run.settings.pop("stepping") == "one episode at a time"
         assert run.settings == {"env": "Noise", "seed": 3, "deterministic": False}
         assert not run.head(20).actions.any()
     with Rollout("CartPole-v1", "random", seed=3) as run:
-        assert run.settings == {"env": "CartPole-v1", "seed": 3}
+        assert run.settings == {"env": "CartPole-v1", "seed": 3, "stepping": "batched"}
 
 
 def test_a_recurrent_model_has_one_state_an_episode(build):
@@ -137,7 +138,7 @@ def test_the_wrappers_can_still_be_called():
     assert BatchPolicy(len)([1, 2]) == StochasticPolicy(len)([1, 2]) == 2
 
 
-@pytest.mark.parametrize("policy", [None, 3, "greedy", {0: 1}, Model, object()])
+@pytest.mark.parametrize("policy", [None, 3, "greedy", {0, 1}, Model, object()])
 def test_non_policies(policy):
     with pytest.raises(TypeError, match=r"policy must be a function.*got"):
         check_policy(policy)

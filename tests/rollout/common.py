@@ -4,6 +4,8 @@ import dataclasses
 
 import numpy as np
 
+from gtd_lpd.rollout import Rollout
+
 
 def zero(obs):
     return 0
@@ -20,3 +22,26 @@ def assert_episodes_are_whole(data):
     """Within an episode, each step begins where the one before ended."""
     inside = ~data.first[1:]
     np.testing.assert_array_equal(data.obs[1:][inside], data.next_obs[:-1][inside])
+
+
+def run(env, policy, **options):
+    """Return a run's transitions, and how they were stepped."""
+    with Rollout(env, policy, **options) as rollout:
+        return rollout.head(options["n_steps"]), rollout.settings["stepping"]
+
+
+def lean(obs):
+    """Push CartPole's cart the way its pole is falling."""
+    return int(obs[2] + obs[3] > 0)
+
+
+def pid():
+    """Balance CartPole from the angle and the angle before."""
+    previous = 0.0
+
+    def policy(obs):
+        nonlocal previous
+        slope, previous = obs[2] - previous, obs[2]
+        return int(obs[2] + 20 * slope > 0)
+
+    return policy

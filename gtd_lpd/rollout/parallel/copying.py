@@ -5,7 +5,6 @@ from __future__ import annotations
 import io
 import marshal
 import pickle
-import warnings
 from types import CodeType
 from typing import Any
 
@@ -39,13 +38,23 @@ def dump_job(job: Job) -> bytes:
         payload = dumps(job)
     except Exception as error:
         raise TypeError(_blame(job, error)) from error
-    warnings.warn(
+    job.source.note(
         f"{' and '.join(sorted(pickler.rebuilt))} cannot be copied as it stands, so workers "
         "rebuild it from its constructor's arguments and lose any later change to it: to keep "
-        "those, pass a function that makes the env, or n_jobs=1",
-        stacklevel=4,
+        "those, pass a function that makes the env, or n_jobs=1"
     )
     return payload
+
+
+def dump_work(work: Any) -> bytes:
+    """Pickle what a worker is to do with a job."""
+    try:
+        return dumps(work)
+    except Exception as error:
+        raise TypeError(
+            f"the features, or whatever else reduce holds, cannot be copied to workers ({error}): "
+            "make them picklable, or pass n_jobs=1"
+        ) from error
 
 
 def _blame(job: Job, error: Exception) -> str:

@@ -5,14 +5,14 @@ from __future__ import annotations
 import pickle
 import traceback
 import warnings
-from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from gtd_lpd.policies.seeding import PROCESS_LOCK
+from gtd_lpd.rollout.parallel.agreement import run_checked
 from gtd_lpd.rollout.parallel.copying import portable
-from gtd_lpd.rollout.shards import Shard
 
 Notice = tuple[str, type[Warning], str, int]
 
@@ -41,17 +41,19 @@ class Outcome:
         return self.value
 
 
-def run_task(payloads: tuple[bytes, bytes], shards: Sequence[Shard]) -> Outcome:
-    """Run shards of a pickled job and apply a pickled function to their transitions."""
+def run_task(shared: tuple[bytes, bytes, bool], task: Any) -> Outcome:
+    """Do one task, given a pickled job, the pickled work, and whether the policy held the env."""
     outcome = Outcome()
     # Warning filters are shared by a worker's threads, as the global generators are.
     with PROCESS_LOCK, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default")
         try:
-            job, reduce = map(_load, payloads)
-            with closing(job.source):
-                data = job.run(shards, lambda steps: None)
-            outcome.value = data if reduce is None else reduce(data)
+            job, work = map(_load, shared[:2])
+            with closing(job.source), job.borrowing():
+                steps: list[int] = []
+                do = partial(work, job, task, steps.append)
+                result, trial = run_checked(job, do, held_env=shared[2])
+                outcome.value = result, trial, job.source.notes, sum(steps)
         except Exception as error:
             outcome.error, outcome.trace = portable(error), traceback.format_exc()
     outcome.notices = [(str(w.message), w.category, w.filename, w.lineno) for w in caught]

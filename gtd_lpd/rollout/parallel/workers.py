@@ -6,13 +6,14 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import BrokenExecutor
+from itertools import islice
 from numbers import Integral
 from typing import Any
 
 import joblib
 from joblib.parallel import get_active_backend
 
-_ATTEMPTS = 3
+_ATTEMPTS = 3  # one death may be bad luck; this many on one task are not
 # Tasks started but not yet consumed, for each worker. joblib alone would run them all ahead.
 _AHEAD = 4
 _WAVE = 12  # the same where tasks run in waves, which each end with workers idle
@@ -97,11 +98,11 @@ class Workers:
             # Dask would rather it were scattered, but scattered data dies with its worker.
             warnings.filterwarnings("ignore", "Sending large graph")
             common = client.submit(_identity, shared, **options)
-        waiting, running = deque(tasks), deque[Any]()
+        waiting, running = iter(tasks), deque[Any]()
         try:
-            while waiting or running:
-                while waiting and len(running) < _AHEAD * max(self._count, 1):
-                    running.append(client.submit(f, common, waiting.popleft(), **options))
+            for _ in range(len(tasks)):
+                for task in islice(waiting, _AHEAD * max(self._count, 1) - len(running)):
+                    running.append(client.submit(f, common, task, **options))
                 result = running[0].result()
                 running.popleft().release()
                 yield result

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import deepcopy
 from typing import Any
 
@@ -12,13 +11,25 @@ from gymnasium.vector import AsyncVectorEnv
 from numpy.typing import NDArray
 
 from gtd_lpd.data import Layout
+from gtd_lpd.policies.generators import package
 from gtd_lpd.rollout.stepping.record import pack_observations, storage_dtype
 
 _FINAL_KEYS = ("final_obs", "final_observation")
+_CLEARING_STEPS = 100  # tries at a step on which no episode ends
+UNDECLARED = (
+    "env is a vector env that declares no autoreset mode, so it was taken to reset {}. If that is "
+    'wrong, so are the values: set its metadata["autoreset_mode"]'
+)
+
+
+class SameStepReset(Exception):
+    """A step that was taken for a reset paid a reward or ended an episode, so it was none."""
 
 
 class Lanes:
-    """A freshly reset vector env.
+    """A freshly reset vector env. A lane is one of its sub-environments.
+
+    `mode` stands in for an autoreset mode that is not declared, and `note` takes warnings.
 
     Attributes
     ----------
@@ -28,9 +39,12 @@ class Lanes:
         The lanes whose next step only resets them, and is no transition.
     """
 
-    def __init__(self, env: Any, layout: Layout, seed: int) -> None:
-        self.env, self.layout = env, layout
-        self.mode = _declared_mode(env)
+    def __init__(
+        self, env: Any, layout: Layout, seed: int, mode: str | None, note: Callable[[str], None]
+    ) -> None:
+        self.env, self.layout, self.note = env, layout, note
+        self.mode = _declared_mode(env) or mode
+        self.guessed = False
         if self.mode in (None, "NextStep"):
             _clear_pending_resets(env.unwrapped, seed)
         first = pack_observations(layout, env.reset(seed=seed)[0])
@@ -45,15 +59,23 @@ class Lanes:
         rewards = np.array(rewards, dtype=np.float64)
         terminated, truncated = np.array(terminated, dtype=bool), np.array(truncated, dtype=bool)
         self.obs = next_obs = self._pack(batch)
+        if self.guessed and ((rewards != 0) | terminated | truncated)[self.resetting].any():
+            raise SameStepReset
         done = (terminated | truncated) & ~self.resetting
         ended = done.nonzero()[0]
         if self.mode is None and len(ended):
             self.mode = "NextStep" if _final(info, ended) is None else "SameStep"
+            # Gymnasium 1.0 declares no mode, and always resets on the next step.
+            if self.mode == "NextStep" and package(type(self.env.unwrapped)) != "gymnasium":
+                self.guessed = True
+                self.note(UNDECLARED.format("on the next step"))
         if self.mode == "NextStep":
             self.resetting = done
         elif len(ended) and self.mode == "SameStep":
             next_obs = next_obs.copy()
-            next_obs[ended] = self._final_observations(info, ended)
+            # A terminal state is worth 0, so its observation can be done without.
+            if _final(info, ended) is not None or not terminated[ended].all():
+                next_obs[ended] = self._final_observations(info, ended)
             if previous is not None:
                 moved = (next_obs != previous).reshape(len(done), -1).any(axis=1)
                 self._warn_if_overwritten(info, (done & ~terminated & moved).nonzero()[0])
@@ -83,14 +105,13 @@ class Lanes:
         if fresh is None or not len(lanes):
             return
         final = _final(info, lanes)
-        if isinstance(final, Mapping | tuple):
+        if final is None or isinstance(final, Mapping | tuple):
             return
         if any(isinstance(fresh[i], np.ndarray | dict) and final[i] is fresh[i] for i in lanes):
-            warnings.warn(
+            self.note(
                 "env's sub-environments reuse their observation buffer, so same-step autoreset "
                 "overwrites each episode's last observation: return a copy from step, or use "
-                "next-step autoreset",
-                stacklevel=1,
+                "next-step autoreset"
             )
 
 
@@ -102,7 +123,7 @@ def _clear_pending_resets(base: Any, seed: int) -> None:
     space.seed(seed)
     base.reset(seed=seed)
     # Each step clears what was pending, but may itself end an episode.
-    for _ in range(100):
+    for _ in range(_CLEARING_STEPS):
         _, _, terminated, truncated, _ = base.step(space.sample())
         if not (terminated | truncated).any():
             return

@@ -5,6 +5,9 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
+# Summing this many episodes' lengths costs about as much as a batched step.
+_REVIEW_COST = 1_000
+
 
 class RoundRobin:
     """Keeps the first `quota` steps, with episodes ordered by round and then by lane.
@@ -52,7 +55,7 @@ class RoundRobin:
         if self.recorded >= self.quota and ticks >= self._next_review:
             # Lengths only grow, so a lane that is past the quota stays past it.
             self.needed &= self._lengths.cumsum()[self._slot] < self.quota
-            self._next_review = ticks + 1 + len(self._lengths) // 1_000
+            self._next_review = ticks + 1 + len(self._lengths) // _REVIEW_COST
 
     def prune(self) -> list[NDArray[np.bool_]]:
         """Forget the steps already pushed past the quota. Return, for each `add`, which stay."""

@@ -16,10 +16,13 @@ def is_sb3_env(env: Any) -> bool:
 
 
 class SB3Env(VectorEnv):
-    """A VecEnv as a vector env that resets in the same step."""
+    """A VecEnv as a vector env that resets in the same step, and pays unnormalised rewards."""
 
     def __init__(self, venv: Any) -> None:
+        from stable_baselines3.common.vec_env import unwrap_vec_normalize
+
         self.venv = venv
+        self.normaliser = unwrap_vec_normalize(venv)
         self.metadata = {"autoreset_mode": "SameStep"}
         self.num_envs = venv.num_envs
         self.single_observation_space = venv.observation_space
@@ -32,6 +35,8 @@ class SB3Env(VectorEnv):
 
     def step(self, actions: Any) -> Any:
         obs, rewards, done, infos = self.venv.step(actions)
+        if self.normaliser is not None and self.normaliser.norm_reward:
+            rewards = self.normaliser.get_original_reward()
         truncated = done & np.array([info.get("TimeLimit.truncated", False) for info in infos])
         final = [info.get("terminal_observation") for info in infos]
         return obs, rewards, done & ~truncated, truncated, {"final_obs": final}
@@ -41,13 +46,6 @@ class SB3Env(VectorEnv):
 
     def __del__(self) -> None:
         """Leave the VecEnv open: some Gymnasium releases close a vector env that is collected."""
-
-    def is_normalising(self) -> bool:
-        """Whether a VecNormalize is still learning its statistics."""
-        from stable_baselines3.common.vec_env import unwrap_vec_normalize
-
-        wrapper = unwrap_vec_normalize(self.venv)
-        return bool(wrapper and wrapper.training and (wrapper.norm_obs or wrapper.norm_reward))
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("a VecEnv's wrappers drop the envs inside them when pickled")

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from copy import copy
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gtd_lpd.data import Layout, Transitions
-from gtd_lpd.policies.actions import ActionCheck, Rejected, draw_one
+from gtd_lpd.policies.actions import ActionCheck, Rejected
 from gtd_lpd.policies.actor import Actor
+from gtd_lpd.policies.drawing import draw_one
 from gtd_lpd.policies.seeding import Streams
 from gtd_lpd.rollout.shards import Shard
 from gtd_lpd.rollout.stepping.record import check_finite, finish, pack_observations, storage_dtype
 
-_TICK = 500
+_REPORT_EVERY = 500  # steps
 
 
 def collect_single(
@@ -28,8 +30,7 @@ def collect_single(
 ) -> Transitions:
     """Step `env` exactly `shard.size` times, reporting progress to `advance`."""
     n, layout, action_layout = shard.size, actor.layout, check.layout
-    obs, _ = env.reset(seed=streams.integer("reset"))
-    actor.restart([0])
+    obs = begin(env, actor, seed=streams.integer("reset"))
 
     # Observations are copied out at once, since the env or the policy may write to them.
     dtype = storage_dtype(layout, pack_observations(layout, [obs]))
@@ -51,8 +52,8 @@ def collect_single(
     uniforms = streams.generator("actions").random(n).tolist() if stochastic else []
     t = 0
     try:
-        for first in range(0, n, _TICK):
-            for t in range(first, min(first + _TICK, n)):
+        for first in range(0, n, _REPORT_EVERY):
+            for t in range(first, min(first + _REPORT_EVERY, n)):
                 action = act(obs)
                 if stochastic:
                     action, probabilities[t] = draw_one(action, high - low, uniforms[t])
@@ -68,8 +69,7 @@ def collect_single(
                 if terminated or truncated:
                     terminations[t], truncations[t] = bool(terminated), bool(truncated)
                     if t + 1 < n:
-                        obs, _ = env.reset()
-                        actor.restart([0])
+                        obs = begin(env, actor)
                         store_before(t + 1, obs)
             advance(t + 1 - first)
     except Exception as error:
@@ -88,6 +88,33 @@ def collect_single(
     if stochastic:
         found["behavior_prob"] = probabilities
     return finish(found, shard, actor, action_layout)
+
+
+def steps(
+    env: Any, actor: Actor, check: ActionCheck, obs: Any, rng: Any
+) -> Iterator[tuple[Any, float, Any, float, bool, bool]]:
+    """Yield the action, its probability, and what followed, for the rest of one episode."""
+    ended, probability = False, 1.0
+    while not ended:
+        action = actor.one(obs)
+        if actor.stochastic:
+            action, probability = draw_one(action, check.count or 0, rng.random())
+            action += check.start
+        action = check.one(action)
+        taken = next(check.layout.points(action[None])) if check.layout.parts else copy(action)
+        obs, reward, terminated, truncated, _ = env.step(taken)
+        reward = reward.item() if type(reward) is np.ndarray else reward
+        ended = terminated or truncated
+        yield action, probability, obs, reward, bool(terminated), bool(truncated)
+
+
+def begin(env: Any, actor: Actor, **seed: int) -> Any:
+    """Reset the env, then the policy, and return the first observation."""
+    obs, _ = env.reset(**seed)
+    actor.restart([0])
+    if actor.reset is not None:
+        actor.reset()
+    return obs
 
 
 def _writer(layout: Layout, out: NDArray[Any]) -> Callable[[int, Any], None]:

@@ -13,10 +13,14 @@ import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import VectorEnv
 
-import gtd_lpd_envs
+from gtd_lpd.data import Layout, Transitions
 from gtd_lpd.policies.seeding import Streams
-from gtd_lpd.rollout.shards import BATCHED_SHARD, lane_count, shard_size
+from gtd_lpd.rollout.shards import BATCHED_SHARD, LONG_EPISODE, lane_count, shard_size
+from gtd_lpd.rollout.stepping.autoreset import UNDECLARED, Lanes
+from gtd_lpd.rollout.stepping.first_lane import FirstLane
+from gtd_lpd.rollout.stepping.registry import find_spec, make_batched
 from gtd_lpd.rollout.stepping.sb3_env import SB3Env, is_sb3_env
+from gtd_lpd.rollout.stepping.scaling import reward_scale, scaling_notes
 from gtd_lpd.rollout.stepping.wrappers import env_name, time_limit
 
 # A batched step costs about as much as this many single ones.
@@ -29,18 +33,33 @@ class EnvSource:
     Attributes
     ----------
     name : str
+    layout, action_layout : Layout
+    spec : EnvSpec or None
+        Of an env given by id.
+    width : int
+        The number of episodes that run side by side.
+    one_at_a_time : bool
+        Whether to step `single()`, and not `lanes()`.
     time_limit : int or None
-    shard_size : int
+    longest_episode : int
+        An episode that outlasts this many steps is taken to be endless.
+    shard_size, single_shard_size : int
+        For the run, and for stepping one episode at a time. The second divides the first.
+    notes : list of str
+        Warnings about the run that bear on the values.
     """
 
     def __init__(self, env: Any, n_steps: int, seed: int) -> None:
-        self._seed = seed
+        self.n_steps, self._seed = n_steps, seed
+        self.spec: EnvSpec | None = None
         self._make: Callable[[], Any] | None = None
         self._env: Any = None
-        batched = False
+        self._autoreset: str | None = None
         if isinstance(env, str):
-            self._make, self._env = _open_id(env, n_steps)
-            batched = isinstance(self._env, VectorEnv)
+            with Streams(seed).seeding():  # it may make an env, which may draw
+                self.spec = find_spec(env)
+            lanes = lane_count(n_steps, self.spec.max_episode_steps)
+            self._make = partial(_make_registered, self.spec, lanes)
         elif (given := _as_env(env)) is not None:
             self._env = given
         else:
@@ -49,16 +68,29 @@ class EnvSource:
             on_failure.callback(self.close)
             opened = self.open()
             self.name = env if isinstance(env, str) else env_name(opened)
-            self.time_limit = time_limit(opened)
-            lanes = opened.num_envs if isinstance(opened, VectorEnv) else 1
-            self.shard_size = BATCHED_SHARD if batched else shard_size(self.time_limit, lanes)
+            self.layout, self.action_layout = map(Layout.from_space, _spaces(opened))
+            self.width = opened.num_envs if self.is_vector else 1
+            self.one_at_a_time = not self.is_vector
+            self.time_limit = limit = time_limit(opened)
+            self.longest_episode = max(limit or 0, LONG_EPISODE)
+            batched = self.is_vector and self.spec is not None
+            self.shard_size = BATCHED_SHARD if batched else shard_size(limit, self.width)
+            self.single_shard_size = shard_size(limit, 1) if batched else self.shard_size
+            self.notes = scaling_notes(opened)
+            self._reward_scale = reward_scale(opened) or 1.0
             on_failure.pop_all()
+
+    @property
+    def is_vector(self) -> bool:
+        """Whether `open()` gives a vector env."""
+        return isinstance(self.open(), VectorEnv)
 
     def open(self) -> Any:
         """Return the env, making it if need be."""
         if self._env is None and self._make is not None:
-            # Seeded, so that a factory that draws its env at random makes one env everywhere.
-            with Streams(self._seed).seeding():
+            # Seeded, so that an env that draws its task when made is one env everywhere.
+            streams = Streams(self._seed)
+            with streams.seeding(), streams.as_entropy():
                 made = self._make()
             self._env = _as_env(made)
             if self._env is None:
@@ -67,6 +99,42 @@ class EnvSource:
                     f"{reprlib.repr(made)}"
                 )
         return self._env
+
+    def lanes(self, seed: int) -> Lanes:
+        """Reset the vector env, and return it ready to step."""
+        return Lanes(self.open(), self.layout, seed, self._autoreset, self.note)
+
+    def single(self) -> Any:
+        """Return the env as one that runs an episode at a time."""
+        return FirstLane(self.lanes, self.action_layout) if self.is_vector else self.open()
+
+    def narrow(self, reason: str) -> None:
+        """Run one episode at a time from now on: in an id's single env, or else in one lane."""
+        if self.spec is not None and self.is_vector:
+            self.close()
+            self._make = partial(_make_registered, self.spec, 1)
+        elif self.width > 1:
+            self.note(
+                f"{reason}, so only the first of env's {self.width} sub-environments is recorded, "
+                "one episode at a time: pass a single env, which is quicker"
+            )
+        self.width, self.one_at_a_time = 1, True
+
+    def assume_same_step(self) -> None:
+        """Correct the guess at an undeclared autoreset mode."""
+        self._autoreset = "SameStep"
+        self.notes.remove(UNDECLARED.format("on the next step"))
+        self.note(UNDECLARED.format("in the same step"))
+
+    def in_own_rewards(self, data: Transitions) -> Transitions:
+        """Undo, in place, the scaling of a frozen reward normaliser."""
+        data.rewards[:] *= self._reward_scale
+        return data
+
+    def note(self, text: str) -> None:
+        """Keep a warning, once."""
+        if text not in self.notes:
+            self.notes.append(text)
 
     def close(self) -> None:
         """Close the env if it was made here."""
@@ -78,7 +146,7 @@ class EnvSource:
         return vars(self) | ({} if self._make is None else {"_env": None})
 
 
-def spaces_of(env: Any) -> tuple[Any, Any]:
+def _spaces(env: Any) -> tuple[Any, Any]:
     """Return the observation and action spaces of one sub-environment."""
     if isinstance(env, VectorEnv):
         return env.single_observation_space, env.single_action_space
@@ -107,34 +175,8 @@ def _check_factory(env: Any) -> Callable[[], Any]:
     return env
 
 
-def _open_id(env_id: str, n_steps: int) -> tuple[Callable[[], Any], Any]:
-    """Return the quickest faithful way to make a registered env, and an env made that way."""
+def _make_registered(spec: EnvSpec, lanes: int) -> Any:
     try:
-        single = gym.make(env_id)
-    except (gym.error.UnregisteredEnv, gym.error.DeprecatedEnv) as error:
-        raise ValueError(f"env must be a registered id, got {env_id!r}: {error}") from None
+        return (lanes >= _MIN_LANES and make_batched(spec, lanes)) or gym.make(spec)
     except (gym.error.Error, ModuleNotFoundError) as error:
-        raise ValueError(f"env {env_id!r} could not be made: {error}") from error
-    # Workers get the spec, because they may never have registered the id.
-    spec = gym.spec(env_name(single))
-    lanes = lane_count(n_steps, spec.max_episode_steps)
-    batched = _make_batched(spec, lanes) if lanes >= _MIN_LANES else None
-    if batched is not None:
-        # A vector entry point may add preprocessing, and so be another env.
-        if spaces_of(batched) == spaces_of(single):
-            single.close()
-            return partial(_make_batched, spec, lanes), batched
-        batched.close()
-    return partial(gym.make, spec), single
-
-
-def _make_batched(spec: EnvSpec, lanes: int) -> VectorEnv | None:
-    env = gtd_lpd_envs.make_batched(spec.id, lanes)
-    if env is None and spec.vector_entry_point is not None and not spec.additional_wrappers:
-        try:
-            env = gym.make_vec(spec, lanes, vectorization_mode="vector_entry_point")
-        except TypeError:  # it does not take the single env's arguments
-            return None
-    if env is not None and env.spec is None:
-        env.unwrapped.spec = spec
-    return env
+        raise ValueError(f"env {spec.id!r} could not be made: {error}") from error

@@ -1,0 +1,39 @@
+"""Registered envs, and the batched versions that are known to behave like them."""
+
+from __future__ import annotations
+
+from contextlib import closing, suppress
+
+import gymnasium as gym
+from gymnasium.envs.registration import EnvSpec
+from gymnasium.vector import VectorEnv
+
+import gtd_lpd_envs
+from gtd_lpd.rollout.stepping.wrappers import env_name
+
+# Gymnasium's own vector entry points are used only where they have been checked against the single
+# env. Others differ from it, as that of phys2d/CartPole does.
+_CARTPOLE = "gymnasium.envs.classic_control.cartpole:CartPole"
+
+
+def find_spec(env_id: str) -> EnvSpec:
+    """Look an id up as `gym.make` does. Workers get the spec, since they may not know the id."""
+    with suppress(gym.error.Error):
+        return gym.spec(env_id)
+    try:
+        # Only `make` imports the module that an id names, and finds its latest version.
+        with closing(gym.make(env_id)) as env:
+            return gym.spec(env_name(env))
+    except (gym.error.UnregisteredEnv, gym.error.DeprecatedEnv) as error:
+        raise ValueError(f"env must be a registered id, got {env_id!r}: {error}") from None
+    except (gym.error.Error, ModuleNotFoundError) as error:
+        raise ValueError(f"env {env_id!r} could not be made: {error}") from error
+
+
+def make_batched(spec: EnvSpec, lanes: int) -> VectorEnv | None:
+    """Return a vector env that can stand in for a registered one. It is random only at resets."""
+    points = spec.entry_point, spec.vector_entry_point
+    changed = spec.kwargs or spec.additional_wrappers or spec.max_episode_steps is None
+    if points == (f"{_CARTPOLE}Env", f"{_CARTPOLE}VectorEnv") and not changed:
+        return gym.make_vec(spec, lanes, vectorization_mode="vector_entry_point")
+    return gtd_lpd_envs.make_batched(spec.id, lanes)

@@ -1,0 +1,15 @@
+"""Policies that workers import afresh, and so find with this module's first values."""
+
+import gymnasium as gym
+
+ENV = gym.make("MountainCar-v0")
+ENV.reset(seed=0)
+THRESHOLD = 0.0
+
+
+def reads_env(obs):
+    return 2 * int(ENV.unwrapped.state[1] > 0)
+
+
+def reads_global(obs):
+    return 2 * int(obs[1] > THRESHOLD)
