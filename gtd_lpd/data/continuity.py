@@ -13,7 +13,7 @@ Mask = NDArray[np.bool_]
 _ROUNDING = 1e-3
 _FLOAT32_ROUNDING = 2.0**-24
 _SIX_DIGITS = 1e-5
-_SAMPLE_CELLS = 1_000_000  # enough to measure a typical step
+_SAMPLE_CELLS = 100_000  # enough to measure a typical step
 
 
 def flat(values: NDArray[Any]) -> NDArray[Any]:
@@ -21,10 +21,11 @@ def flat(values: NDArray[Any]) -> NDArray[Any]:
     return values.reshape(len(values), -1)
 
 
-def jumps(obs: NDArray[Any], next_obs: NDArray[Any]) -> Mask:
-    """Mark the steps that do not end where the following row starts. The last one is unmarked."""
-    obs, next_obs = flat(obs), flat(next_obs)
-    found = np.append((next_obs[:-1] != obs[1:]).any(axis=1), False)
+def jumps(obs: NDArray[Any], next_obs: NDArray[Any], among: Mask) -> Mask:
+    """Mark those of some steps that do not end where the following row starts."""
+    obs, next_obs, found = flat(obs), flat(next_obs), np.zeros(len(obs), dtype=bool)
+    found[np.flatnonzero(next_obs[:-1] != obs[1:]) // obs.shape[1]] = True
+    found &= among
     if found.any() and "f" in (obs.dtype.kind, next_obs.dtype.kind):
         rows = np.flatnonzero(found)
         ends, starts = next_obs[rows].astype(np.float64), obs[rows + 1]

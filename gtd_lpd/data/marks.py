@@ -124,7 +124,7 @@ def _held_flag(s: _Steps) -> bool:
 
 
 def _padding(s: _Steps) -> bool:
-    breaks = np.flatnonzero(jumps(s.obs, s.next_obs) & ~s.last)
+    breaks = np.flatnonzero(jumps(s.obs, s.next_obs, ~s.last))
     idle = (s.state == s.next_state) & ~s.last
     idle &= (s.state == np.roll(s.state, 1)) | (s.state == np.roll(s.state, -1))
     tail = np.argmin((idle & (s.state == s.state[-1]))[::-1])

@@ -77,7 +77,7 @@ class Survey:
         if reading.one_step:
             return survey
         if "episode" in log.fields:
-            labels = log.fields["episode"][label_ends(log)]
+            labels = list(map(str, log.fields["episode"][label_ends(log)].tolist()))
             # Python's own hash differs between workers.
             digests = (hashlib.blake2b(label.encode(), digest_size=8).digest() for label in labels)
             survey.episodes = [np.frombuffer(b"".join(digests), np.uint64)]

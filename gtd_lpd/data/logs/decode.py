@@ -16,13 +16,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from gtd_lpd.data.archive import MAX_EXPANSION
 from gtd_lpd.data.logs.log import CHUNK_BYTES
 
 MAX_CELL = 2**20  # characters; an Atari frame, written out, takes half of that
 MAX_ROW = 2**24
 MAX_NESTING = 32  # NumPy's arrays have long had at most this many axes
-_SMALL = 2**25  # characters; a file may expand to this whatever its size
+_SMALL = 2**25  # bytes; a file may expand to this whatever its size
 
 COMPRESSIONS = {
     b"\x1f\x8b": ".gz",
@@ -41,14 +43,14 @@ _MARKS = {
 _SNIFFED = 400  # bytes
 _UNDECODED = "[\udc80-\udcff]+"
 _CP1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)}
-codecs.register_error("gtd_lpd.mark", lambda error: ("\udc80", error.end))
+codecs.register_error("gtd_lpd.mark", lambda error: ("\udcff", error.end))
 
 
 @dataclass(frozen=True)
 class Block:
-    """Whole lines, the number of the first, and whether their encoding is a guess."""
+    """Whole lines in UTF-8, the number of the first, and whether their encoding is a guess."""
 
-    text: str
+    raw: bytes
     line: int
     guessed: bool
 
@@ -86,28 +88,32 @@ def _decompressed(path: Path, name: str, kind: str | None, stack: ExitStack) -> 
 
 
 def read_blocks(path: Path, name: str, encoding: str | None, *, quoted: bool) -> Iterator[Block]:
-    """Yield a file's text, with any line ending as "\\n". `quoted` keeps quoted cells whole."""
+    """Yield a file's lines. `quoted` keeps a cell in quotes whole."""
     if encoding is None:
         with open_bytes(path, name) as file:
             encoding = _shown_encoding(file.read(_SNIFFED))
-    line, room = 1, max(_SMALL, MAX_EXPANSION * path.stat().st_size)
-    errors = "gtd_lpd.mark" if encoding else "surrogateescape"
-    with open_bytes(path, name) as raw, io.TextIOWrapper(raw, encoding or "utf-8", errors) as file:
-        while text := file.read(CHUNK_BYTES):
-            rest = file.readline(MAX_ROW)
-            if len(rest) == MAX_ROW:
-                row = line + text.count("\n")
-                raise ValueError(f"{name}, row {row}: over the limit of {MAX_ROW:,} characters")
-            text += rest
-            if quoted and '"' in text and text.count('"') % 2:
-                text += _to_closing_quote(file)
-            if (room := room - len(text)) < 0:
+    decoder = encoding and codecs.getincrementaldecoder(encoding)("gtd_lpd.mark")
+    line, rest, room = 1, b"", max(_SMALL, MAX_EXPANSION * path.stat().st_size)
+    with open_bytes(path, name) as file:
+        while (read := file.read(CHUNK_BYTES)) or rest or (decoder and decoder.getstate()[0]):
+            if (room := room - len(read)) < 0:
                 raise ValueError(
                     f"{name} expands over the limit of {MAX_EXPANSION} times its size; if you "
                     "trust it, decompress it first"
                 )
-            yield _mended(text.lstrip("\ufeff") if line == 1 else text, line, name, encoding)
-            line += text.count("\n")
+            if decoder:
+                rest += decoder.decode(read, not read).encode("utf-8", "surrogateescape")
+            else:
+                rest += read
+            end = _last_line_end(rest, quoted) if len(read) == CHUNK_BYTES else len(rest)
+            raw, rest = rest[:end], rest[end:]
+            if b"\r" in raw:
+                raw = raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+            if raw:
+                yield _as_utf8(raw, line, name, encoding)
+            line += int(np.count_nonzero(np.frombuffer(raw, np.uint8) == ord("\n")))
+            if len(rest) > MAX_ROW:
+                raise ValueError(f"{name}, row {line}: over the limit of {MAX_ROW:,} characters")
 
 
 def _shown_encoding(start: bytes) -> str | None:
@@ -118,19 +124,24 @@ def _shown_encoding(start: bytes) -> str | None:
     return next((name for name, half in halves.items() if 2 * half.count(0) > len(half)), None)
 
 
-def _to_closing_quote(file: Any) -> str:
-    lines, room = [], MAX_CELL
-    while room > 0 and (line := file.readline(MAX_ROW)):
-        lines.append(line)
-        room = 0 if line.count('"') % 2 else room - len(line)
-    return "".join(lines)
+def _last_line_end(raw: bytes, quoted: bool) -> int:
+    # A final carriage return may be half of a line ending.
+    end = last = raw.rfind(b"\n") + 1 or raw.rfind(b"\r", 0, -1) + 1
+    is_open = quoted and b'"' in raw and raw.count(b'"', 0, end) % 2
+    while is_open and last - end < MAX_CELL:
+        start = raw.rfind(raw[last - 1 : last], 0, raw.rfind(b'"', 0, end)) + 1
+        is_open, end = not raw.count(b'"', start, end) % 2, start
+    # A quote that far back opens no cell, but is a stray one, as in 5".
+    return end if last - end < MAX_CELL else last
 
 
-def _mended(text: str, line: int, name: str, encoding: str | None) -> Block:
-    if text.isascii() or not (bad := re.search(_UNDECODED, text)):
-        return Block(text, line, guessed=False)
-    if encoding is not None:
+def _as_utf8(raw: bytes, line: int, name: str, encoding: str | None) -> Block:
+    if raw.isascii():
+        return Block(raw, line, guessed=False)
+    text = raw.decode("utf-8", "surrogateescape").lstrip("\ufeff")
+    if (bad := re.search(_UNDECODED, text)) and encoding is not None:
         row = line + text.count("\n", 0, bad.start())
         raise ValueError(f"{name}, row {row}: this is not {encoding} text; pass encoding")
     # Legacy code pages agree on ASCII, so the choice among them cannot change a number.
-    return Block(re.sub(_UNDECODED, lambda run: run[0].translate(_CP1252), text), line, True)
+    text = re.sub(_UNDECODED, lambda run: run[0].translate(_CP1252), text)
+    return Block(text.encode(), line, guessed=bool(bad))

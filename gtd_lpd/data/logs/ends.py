@@ -112,7 +112,7 @@ def check_padded_rewards(log: Log, reading: Reading, last: Mask) -> None:
 
 def find_jumps(log: Log, next_obs: NDArray[Any], goes_on: Mask) -> Mask:
     """Warn where a step does not start from the last one's end; return the ends that implies."""
-    found = goes_on & jumps(log.fields["obs"], next_obs)
+    found = jumps(log.fields["obs"], next_obs, goes_on)
     if not found.any():
         return found
     where = f"next_obs is not the following step's obs at {log.some(found)}"
@@ -130,7 +130,7 @@ def find_jumps(log: Log, next_obs: NDArray[Any], goes_on: Mask) -> Mask:
 
 def jumps_between_files(log: Log, next_obs: NDArray[Any], goes_on: Mask) -> Mask:
     """Mark where one file's last step is not continued by the next file's first."""
-    found = goes_on & jumps(log.fields["obs"], next_obs)
+    found = jumps(log.fields["obs"], next_obs, goes_on)
     rows = np.flatnonzero(found)
     found[rows] = [log.origins[row].name != log.origins[row + 1].name for row in rows]
     return found

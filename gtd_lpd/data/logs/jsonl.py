@@ -21,11 +21,11 @@ from gtd_lpd.data.logs.tables import Table
 def open_json_lines(path: Path, name: str, reading: Reading) -> Iterator[Table]:
     """Yield a file's objects as tables, numbering rows by their line."""
     for block in read_blocks(path, name, reading.encoding, quoted=False):
-        lines = block.text.rstrip("\x1a").split("\n")
+        lines = block.raw.rstrip(b"\x1a").split(b"\n")
         filled = [i for i, line in enumerate(lines) if line and not line.isspace()]
         if not filled:
             continue
-        raw = block.text.encode()
+        raw = block.raw
         _check_nesting(raw, name, block)
         rows = np.array(filled) + block.line
         columns = _by_arrow(raw, len(rows)) or _by_python([lines[i] for i in filled], rows, name)
@@ -55,7 +55,7 @@ def _by_arrow(raw: bytes, n_rows: int) -> dict[str, Any] | None:
     return columns if len(table) == n_rows else None
 
 
-def _by_python(lines: list[str], rows: Any, name: str) -> dict[str, Any]:
+def _by_python(lines: list[bytes], rows: Any, name: str) -> dict[str, Any]:
     """Parse line by line, which takes keys of mixed types and says where a fault is."""
     records = []
     for row, line in zip(rows, lines, strict=True):

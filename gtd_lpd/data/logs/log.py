@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,8 @@ Steps = dict[str, Any]
 Mask = NDArray[np.bool_]
 
 CHUNK_ROWS = 2**16  # read at a time, unless they would pass
-CHUNK_BYTES = 2**23
+CHUNK_BYTES = 2**22
+EXACT_INTEGERS = 2**53  # in a float
 LABELS_HINT = "if this column holds names, pass labels=[{!r}]"
 _LISTED = 5  # places in a warning
 
@@ -54,8 +56,8 @@ class Log:
     origins, rows : (n,) arrays
         Each row's `Origin`, and its number there.
     fields
-        One array a field, with NaN for an empty cell, and strings for "episode". Two fields come
-        from an array's shape: "reset" marks an episode's last row, and "seam" an env's.
+        One array a field, with NaN for an empty cell, and integers or strings for "episode". Two
+        fields come from an array's shape: "reset" marks an episode's last row, and "seam" an env's.
     headers
         The log's names for a field: one in all, or one for each of its scalars.
     labels
@@ -125,7 +127,7 @@ class Log:
         """Name the episodes that end at these rows."""
         if (labels := self.fields.get("episode")) is None:
             return self.some(rows, lambda row: f"the episode ending at {self.locate(row)}")
-        return self.some(rows, lambda row: f"episode {labels[row]:.60} ({self.locate(row)})")
+        return self.some(rows, lambda row: f"episode {labels[row]!s:.60} ({self.locate(row)})")
 
     def error(self, row: int, column: str, problem: str) -> ValueError:
         """Return the error for one cell."""
@@ -175,6 +177,8 @@ def join(logs: Sequence[Log]) -> Log:
             for log, words in zip(logs, own, strict=True):
                 _check_words(log, name, words, labels)
             parts = [recode(part, words, labels) for part, words in zip(parts, own, strict=True)]
+        if name == "episode" and any(part.dtype == object for part in parts):
+            parts = list(map(_as_strings, parts))
         joined.fields[name] = np.concatenate(parts)
     return joined
 
@@ -201,16 +205,16 @@ def _check_words(log: Log, name: str, own: Labels, labels: Labels) -> None:
             raise log.error(int(numbers.argmax()), column, problem + LABELS_HINT.format(column))
 
 
-def episode_labels(columns: Sequence[NDArray[Any]]) -> NDArray[np.object_]:
-    """Return one string a row, given one or more columns that label the episodes."""
-    texts = []
-    for column in columns:
-        if column.dtype != object:
-            distinct, inverse = np.unique(column, return_inverse=True)
-            names = [str(name).removesuffix(".0") for name in distinct.tolist()]
-            column = np.array(names, dtype=object)[inverse]
-        texts.append(column)
-    joined = texts[0]
-    for text in texts[1:]:
-        joined = joined + "/" + text
-    return joined
+def episode_labels(columns: Sequence[NDArray[Any]]) -> NDArray[Any]:
+    """Return one integer or string a row, given one or more columns that label the episodes."""
+    if len(columns) == 1 and columns[0].dtype.kind == "i":
+        return columns[0]
+    return reduce(lambda left, right: left + "/" + right, map(_as_strings, columns))
+
+
+def _as_strings(labels: NDArray[Any]) -> NDArray[Any]:
+    if labels.dtype == object:
+        return labels
+    distinct, inverse = np.unique(labels, return_inverse=True)
+    names = [str(name).removesuffix(".0") for name in distinct.tolist()]
+    return np.array(names, dtype=object)[inverse]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from functools import lru_cache
 
 VECTORS = ("obs", "next_obs", "action")
 FLAGS = ("terminated", "truncated", "done", "interrupted", "is_first", "is_last")
@@ -67,6 +68,7 @@ _FLAG_WORDS = (
 _PROBABILITY_WORDS = r"\w*probs?|probabilit\w+|proba|propensit\w+|likelihood|logp\w?|p|pi|mu|pb"
 
 
+@lru_cache(maxsize=2**12)  # Each block of a long file is matched anew.
 def split_name(name: str) -> tuple[str, tuple[int, ...]]:
     """Return a name's letters and numbers: "Next Obs[10]" gives ("nextobs", (10,))."""
     name = unicodedata.normalize("NFKC", name).casefold().strip()

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from gtd_lpd.data.logs.decode import MAX_NESTING
+from gtd_lpd.data.logs.log import EXACT_INTEGERS
 
 Cells = Any  # An Arrow array, chunked or not.
 
@@ -30,8 +31,7 @@ _EXPONENT = r"(e[+-]?\d+)?"
 SEQUENCE = r"(?s)^(\[.*\]|\(.*,( .*)?\)|(np\.)?(array|tensor)\(\[.*\))$"
 # One number as NumPy and torch print it.
 WRAPPED = r"^(?:np\.\w+|array|tensor)\(([^\[,]*)(?:, \w+=[^,]+)*\)$"
-_PROBE = 100  # cells that settle most columns, which saves going through the rest
-_EXACT_INTEGERS = 2**53  # in a float
+PROBE = 100  # cells that settle most columns, which saves going through the rest
 _SHOWN = 40  # characters of a cell in a message
 
 
@@ -87,7 +87,7 @@ def marked_cells(cells: Cells, mark: str) -> tuple[int, int]:
     """Find the first cell where `mark` must be decimal, and the first where it may be thousands."""
     if first(pc.match_substring(cells, mark)) < 0:
         return -1, -1
-    for part in (cells[:_PROBE], cells):
+    for part in (cells[:PROBE], cells):
         grouped = matches(part, _grouped(f"[{mark}]") + "$")
         marked = matches(part, rf"^[+\-\x{{2212}}]?[\d{_OTHER[mark]}\pZ']*[{mark}]\d*{_EXPONENT}$")
         if (sure := first(pc.and_not(marked, grouped))) >= 0:
@@ -187,9 +187,9 @@ def _from_text(cells: Cells, spelling: Spelling, truth: bool) -> NDArray[Any]:
 
 
 def _cast(text: Cells) -> NDArray[Any]:
-    text[:_PROBE].cast(pa.float64())  # Arrow is slow to fail on a long column.
+    text[:PROBE].cast(pa.float64())  # Arrow is slow to fail on a long column.
     values = np.asarray(text.cast(pa.float64()))
-    if (np.abs(values) >= _EXACT_INTEGERS).any():
+    if (np.abs(values) >= EXACT_INTEGERS).any():
         # Floats would merge large ids, such as hashes of states.
         with suppress(pa.ArrowInvalid):
             return np.asarray(text.cast(pa.int64()))

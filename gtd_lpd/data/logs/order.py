@@ -32,8 +32,10 @@ def put_in_order(log: Log, reading: Reading) -> Log:
     """Group the episodes, in order of first appearance, and sort each by its clock."""
     numbers = np.zeros(len(log), dtype=np.int64)
     if "episode" in log.fields:
-        tails, seen = np.flatnonzero(label_ends(log)), dict[str, int]()
-        runs = [seen.setdefault(label, len(seen)) for label in log.fields["episode"][tails]]
+        tails, seen = np.flatnonzero(label_ends(log)), dict[Any, int]()
+        runs = [
+            seen.setdefault(label, len(seen)) for label in log.fields["episode"][tails].tolist()
+        ]
         numbers = np.repeat(runs, np.diff(tails, prepend=-1))
         if len(seen) < len(runs):
             order = np.argsort(numbers, kind="stable")
@@ -103,7 +105,7 @@ def _faults(log: Log) -> int:
     inner, flagged = ~label_ends(log), marked_ends(log)
     count = (inner & flagged).sum() if "episode" in log.fields else 0
     if "next_obs" in log.fields:
-        count += (jumps(log.fields["obs"], log.fields["next_obs"]) & inner & ~flagged).sum()
+        count += jumps(log.fields["obs"], log.fields["next_obs"], inner & ~flagged).sum()
     return int(count)
 
 

@@ -10,11 +10,9 @@ from numpy.typing import NDArray
 
 from gtd_lpd.data.labels import recode, unite
 from gtd_lpd.data.layout import Layout
-from gtd_lpd.data.logs.log import Log
+from gtd_lpd.data.logs.log import EXACT_INTEGERS, Log
 from gtd_lpd.data.logs.names import split_entry
 from gtd_lpd.data.logs.options import Reading
-
-_EXACT_INTEGERS = 2**53  # in a float
 
 
 def share_labels(log: Log, reading: Reading) -> None:
@@ -60,4 +58,4 @@ def _whole(values: NDArray[Any]) -> bool:
         return True
     # The first row settles most continuous fields.
     whole = all((part == np.trunc(part)).all() for part in (values[:1], values))
-    return whole and float(np.abs(values).max()) < _EXACT_INTEGERS
+    return whole and float(np.abs(values).max()) < EXACT_INTEGERS

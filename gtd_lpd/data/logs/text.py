@@ -3,42 +3,55 @@
 from __future__ import annotations
 
 import csv
+import io
 import re
 from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from gtd_lpd.data.logs.columns import Choices, check_width, count_fields
+from gtd_lpd.data.logs.columns import Choices, check_width, count_fields, match_columns
 from gtd_lpd.data.logs.decode import MAX_CELL, read_blocks
-from gtd_lpd.data.logs.log import Origin
+from gtd_lpd.data.logs.log import EXACT_INTEGERS, Origin
 from gtd_lpd.data.logs.numbers import Cells
 from gtd_lpd.data.logs.options import Reading
 from gtd_lpd.data.logs.tables import Table
 
 _DELIMITERS = ",\t;|"
 _HEADER_WITHIN = 100  # lines
+_CACHED = 2**18  # bytes; Arrow is quickest on blocks that fit in the processor's cache
+_PLAIN = {r"-?[0-9.]+([eE][+-]?[0-9]+)?": pa.float64(), "[Tt]rue|TRUE|[Ff]alse|FALSE": pa.bool_()}
 
 
 def open_text(path: Path, name: str, reading: Reading) -> Iterator[Table]:
     """Yield a CSV or TSV file as strings, numbering rows by their line in the file."""
     header: list[str] = []
     for block in read_blocks(path, name, reading.encoding, quoted=True):
-        body, start = block.text, block.line
+        body, start = block.raw, block.line
         if not header:
-            top = [line[0] for line in islice(re.finditer(".*\n?", body), _HEADER_WITHIN)]
-            at, delimiter = _find_header(name, top, reading.columns, reading.delimiter)
-            header = _header_cells(top[at], delimiter)
+            top = [line[0] for line in islice(re.finditer(b".*\n?", body), _HEADER_WITHIN)]
+            lines = [line.decode() for line in top]
+            at, delimiter = _find_header(name, lines, reading.columns, reading.delimiter)
+            header = _header_cells(lines[at], delimiter)
+            episode = match_columns(name, header, reading.columns).get("episode", [])
             body, start = body[sum(map(len, top[: at + 1])) :], at + 2
-        body = body.rstrip("\n\x1a")
-        columns = _split_regular(body, delimiter, len(header))
+        if body.endswith((b"\n\n", b"\x1a")):
+            body = body.rstrip(b"\n\x1a")
+        no_commas = (b'"' if delimiter == "," else b",") not in body
+        columns = None
+        if delimiter in ", " and no_commas and reading.decimal != "," and not reading.labels:
+            columns = _split_plain(body, delimiter, len(header), episode)
+        columns = columns or _split_regular(
+            body, delimiter, [pa.string()] * len(header), len(body) + 1
+        )
         if columns is None:
-            columns, lines = _split_irregular(name, body, delimiter, header, start)
-            rows = np.array(lines, dtype=np.int64)
+            columns, numbers = _split_irregular(name, body.decode(), delimiter, header, start)
+            rows = np.array(numbers, dtype=np.int64)
         else:
             rows = np.arange(start, start + len(columns[0]))
         yield Table(
@@ -47,7 +60,7 @@ def open_text(path: Path, name: str, reading: Reading) -> Iterator[Table]:
             columns,
             rows,
             decimal_point=delimiter in ", ",
-            no_commas=('"' if delimiter == "," else ",") not in body,
+            no_commas=no_commas,
             untyped=True,
             escaped=True,
             guessed=block.guessed,
@@ -114,26 +127,48 @@ def _header_cells(line: str, delimiter: str) -> list[str]:
     return _cells(line.removeprefix("# "), delimiter)
 
 
-def _split_regular(body: str, delimiter: str, width: int) -> list[Cells] | None:
-    """Split quickly if each line is one row as wide as the header; otherwise return None."""
-    if delimiter == " " and ("  " in body or "\n " in body or body.startswith(" ")):
+def _split_plain(body: bytes, delimiter: str, width: int, episode: list[int]) -> list[Cells] | None:
+    """Let Arrow parse the numbers and flags too, if each column goes on as its first row does."""
+    cells = io.BytesIO(body).readline().decode().rstrip("\n").split(delimiter)
+    types = [
+        next((kind for form, kind in _PLAIN.items() if re.fullmatch(form, cell)), pa.string())
+        for cell in cells
+    ]
+    if len(types) != width:
         return None
-    has_quotes = '"' in body
-    names = [str(i) for i in range(width)]
+    for i in episode:  # As floats, the labels 1.1 and 1.10 would be one.
+        types[i] = pa.int64() if re.fullmatch("0|[1-9][0-9]*", cells[i]) else pa.string()
+    columns = _split_regular(body, delimiter, types, _CACHED)
+    for column in columns or []:
+        # Floats would merge large ids.
+        if column.type == pa.float64() and (np.abs(np.asarray(column)) >= EXACT_INTEGERS).any():
+            return None
+    return columns
+
+
+def _split_regular(
+    body: bytes, delimiter: str, types: list[Any], block_size: int
+) -> list[Cells] | None:
+    """Split quickly if each line is one row as wide as the header; otherwise return None."""
+    if delimiter == " " and (b"  " in body or b"\n " in body or body.startswith(b" ")):
+        return None
+    has_quotes, names = b'"' in body, [str(i) for i in range(len(types))]
     try:
         table = pyarrow.csv.read_csv(
-            pa.BufferReader(body.encode()),
-            pyarrow.csv.ReadOptions(
-                column_names=names, use_threads=False, block_size=4 * len(body) + 1
-            ),
+            pa.BufferReader(body),
+            pyarrow.csv.ReadOptions(column_names=names, block_size=block_size),
             pyarrow.csv.ParseOptions(
                 delimiter=delimiter, newlines_in_values=has_quotes, ignore_empty_lines=False
             ),
-            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+            pyarrow.csv.ConvertOptions(
+                column_types=dict(zip(names, types, strict=True)), null_values=[""]
+            ),
         )
     except pa.ArrowInvalid:
         return None
-    return None if has_quotes and len(table) != body.count("\n") + 1 else list(table.columns)
+    return (
+        None if has_quotes and len(table) != body.count(b"\n", 0, -1) + 1 else list(table.columns)
+    )
 
 
 def _split_irregular(

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from gtd_lpd.data.logs.numbers import (
     NO_VALUE,
+    PROBE,
     SEQUENCE,
     TRUTH_WORDS,
     WRAPPED,
@@ -38,12 +39,11 @@ _SHEET_ERROR = r"^#[A-Z/0]+[!?]$"
 # A spreadsheet would run these as formulas. An apostrophe before a cell makes it text.
 _FORMULA = r"^[=+\-@']"
 _MAX_DOSES = 20  # more words like "0.5 mg" than this are measurements with a unit
-_PROBE = 100  # cells
 
 
 def holds_words(cells: Cells) -> bool:
     """Say whether a column has words and no numbers."""
-    if not is_text(cells) or first(_numeric(cells[:_PROBE])) >= 0:
+    if not is_text(cells) or first(_numeric(cells[:PROBE])) >= 0:
         return False
     distinct = pc.unique(cells).drop_null()
     if first(_numeric(distinct)) >= 0 or first(pc.invert(matches(distinct, _MISSING))) < 0:
