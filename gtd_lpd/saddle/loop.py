@@ -23,6 +23,12 @@ class Check(NamedTuple):
 # the check that followed, if there was one. It may give up by returning.
 Candidates = Sequence[Point]
 Method = Generator[Candidates, Check | None, Any]
+OnCheck = Callable[[int, float, float], object]  # is told n_iter, the residual and tol
+
+# A check costs about as much as a step, so checks thin out as a run grows: the gap between them
+# is this share of the run so far, within these bounds.
+_GAP_SHARE, _MIN_GAP, _MAX_GAP = 0.05, 10, 100
+_DIVERGED = 1e12  # times the first residual; no convergent run swings that far
 
 
 class DivergenceError(ValueError):
@@ -82,6 +88,7 @@ def drive(
     keep_best: bool,
     judge_average: bool = False,
     callback: Callable[[Iterate], object] | None = None,
+    on_check: OnCheck | None = None,
 ) -> Solution:
     """Run `method` until the residual reaches `tol`.
 
@@ -90,9 +97,9 @@ def drive(
     """
     chosen = Check(0, start, residual(start))
     history = [(0, chosen.residual)]
-    limit = 1e12 * max(chosen.residual, 1.0)
+    limit = _DIVERGED * max(chosen.residual, 1.0)
     candidates: Candidates = (start, start)
-    check, n_iter, due = None, 0, 10
+    check, n_iter, due = None, 0, _MIN_GAP
     stop = tol > 0 and chosen.residual <= tol
     while not stop:
         # Overflow is reported below, with its likely cause.
@@ -109,8 +116,7 @@ def drive(
             stop |= isinstance(answer, bool | np.bool_) and bool(answer)
         check = None
         if n_iter >= due or stop:
-            # Checks cost as much as a step, so they thin out as a run grows.
-            due = n_iter + min(max(n_iter // 20, 10), 100)
+            due = n_iter + min(max(int(_GAP_SHARE * n_iter), _MIN_GAP), _MAX_GAP)
             with np.errstate(over="ignore", invalid="ignore"):
                 checks = [Check(n_iter, p, residual(p)) for p in candidates[: 1 + judge_average]]
             check = min(checks, key=lambda c: c.residual)
@@ -123,6 +129,8 @@ def drive(
             history.append((n_iter, check.residual))
             if not keep_best or check.residual <= chosen.residual:
                 chosen = check
+            if on_check is not None:
+                on_check(n_iter, chosen.residual, tol)
             stop |= tol > 0 and chosen.residual <= tol
     return Solution(
         n_iter,

@@ -3,22 +3,28 @@
 Split M into its symmetric part S and its skew part N. With f = h = x'Sx/2 - b'x and the coupling
 -N, the saddle point is x = y = the solution. LPD started from x = y keeps them equal, so one
 player does the work of both. Unlike least squares, this does not square M's condition number.
-It is a convex problem only if S is positive semidefinite.
+It is a convex problem only if S is positive semidefinite. If both players also pay a non-smooth
+F, the solution has b - Mx among F's subgradients.
 """
 
 import math
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
 
+from gtd_lpd.saddle.accelerated import accelerated, restarted
 from gtd_lpd.saddle.linalg import Vector
-from gtd_lpd.saddle.loop import Check, Solution, drive
+from gtd_lpd.saddle.loop import Check, Method, OnCheck, Solution, drive
 from gtd_lpd.saddle.lpd import Iteration
-from gtd_lpd.saddle.practical import accelerated
-from gtd_lpd.saddle.problem import Player, no_prox
-from gtd_lpd.saddle.steps import constant_steps
+from gtd_lpd.saddle.problem import Player, Prox, no_prox
+from gtd_lpd.saddle.steps import constant_steps, shared_direct_steps
 
 _SMOOTHING = 0.2  # the added curvature, as a share of the norm
+_SKEW = 0.5  # the share of the norm that steps allow for N; the full bound is a fifth slower
+_CYCLE = 4  # direct steps between restarts; acceleration gains less from longer cycles
+_POWER_STEPS, _MARGIN = 6, 1.2  # so few steps find most of the norm, and the margin the rest
+_LANCZOS_STEPS = 8  # they find the bottom of the spectrum's bulk, not its few outliers
 
 PairProduct = Callable[[Vector, Vector | None], Vector]  # (p, q) -> Mp + M'q; None is 0
 
@@ -31,37 +37,71 @@ def solve_mirrored(
     tol: float,
     max_iter: int,
     patience: int,
+    mode: str = "smoothing",
+    mu: float = 0.0,
+    start: Vector | None = None,
+    prox: Prox = no_prox,
+    on_check: OnCheck | None = None,
 ) -> Solution:
-    """Solve Mx = b by accelerated LPD in smoothing mode, from 0.
+    """Solve Mx = b by accelerated LPD, from 0 by default.
 
-    It gives up when `patience` iterations fail to halve the residual.
+    It gives up when `patience` iterations fail to halve the residual. The sc-sc steps need
+    `mu`, which may be an estimate: it changes the steps, but not their fixed point.
     """
-    norm = _rough_norm(pair, len(b))
+    zero = np.zeros_like(b)
+    first = Check(0, (zero if start is None else start,), math.inf)
 
     def force(point: Vector, average: Vector) -> Vector:
-        return pair((average + point) / 2, (average - point) / 2) - b
+        forward = (average + point) * 0.5
+        return pair(forward, forward - point) - b
 
-    zero = np.zeros_like(b)
-    player = Player(lambda x: force(zero, x), norm, 0.0, lambda x: force(x, zero) + b, no_prox)
-    iteration = Iteration([player], [slice(None)], joint_force=force)
-    steps = constant_steps([player], norm, [_SMOOTHING * norm], alternating=False)
-    method = accelerated(iteration, steps, Check(0, (zero,), math.inf), patience)
+    def method() -> Method:
+        if mode == "sc-sc" and not mu > 0:
+            return
+        norm = _rough_norm(pair, len(b))
+        player = Player(
+            lambda x: force(zero, x), max(norm, mu), mu, lambda x: force(x, zero) + b, prox
+        )
+        iteration = Iteration([player], [slice(None)], joint_force=force)
+        if mode == "direct":
+            schedule = [shared_direct_steps(norm, _SKEW * norm, k) for k in range(_CYCLE)]
+            yield from restarted(iteration, schedule, first, patience)
+        else:
+            smoothing = _SMOOTHING * norm if mode == "smoothing" else 0.0
+            steps = constant_steps([player], _SKEW * norm, [smoothing], alternating=False)
+            yield from accelerated(iteration, steps, first, patience)
+
     return drive(
-        method,
-        (zero,),
+        method(),
+        first.point,
         lambda point: residual(point[0]),
         tol=tol,
         max_iter=max_iter,
-        mode="smoothing",
+        mode=mode,
         keep_best=True,
+        on_check=on_check,
     )
 
 
 def _rough_norm(pair: PairProduct, size: int) -> float:
     """Bound |S| and |N| from a few power steps. Acceleration forgives a loose bound."""
     vector, zero, norm = np.random.default_rng(0).random(size), np.zeros(size), 0.0
-    for k in range(6):
+    for k in range(_POWER_STEPS):
         vector /= np.linalg.norm(vector) or 1.0
         vector = pair(zero, vector) if k % 2 else pair(vector, None)
         norm = float(np.linalg.norm(vector))
-    return 1.2 * norm or 1.0
+    return _MARGIN * norm or 1.0
+
+
+def least_curvature(pair: PairProduct, size: int) -> float:
+    """Estimate S's least eigenvalue, from above, by Lanczos steps."""
+    vector, last = np.random.default_rng(0).standard_normal(size), np.zeros(size)
+    diagonal: list[float] = []
+    lengths = []
+    while len(diagonal) < min(_LANCZOS_STEPS, size) and (length := np.linalg.norm(vector)):
+        vector = vector / length
+        image = pair(vector, vector) / 2 - length * last
+        diagonal.append(vector @ image)
+        lengths.append(length)
+        vector, last = image - diagonal[-1] * vector, vector
+    return float(eigvalsh_tridiagonal(diagonal, lengths[1:])[0])

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from gtd_lpd._checks import check_choice, check_int, check_real
 from gtd_lpd.saddle.linalg import as_vector
-from gtd_lpd.saddle.loop import Iterate, Solution, drive
+from gtd_lpd.saddle.loop import Iterate, OnCheck, Solution, drive
 from gtd_lpd.saddle.lpd import textbook_lpd
 from gtd_lpd.saddle.practical import practical_lpd
 from gtd_lpd.saddle.problem import Point, SaddleProblem, players_of
@@ -106,6 +106,7 @@ def solve_until(
     max_iter: int,
     start: Point | None = None,
     callback: Callable[[Iterate], object] | None = None,
+    on_check: OnCheck | None = None,
 ) -> Solution:
     """Run the default LPD on checked arguments, judged by the caller's own residual if given."""
     players, norm = list(players_of(problem)), problem.norm_A
@@ -125,4 +126,5 @@ def solve_until(
         # An average of prox outputs would lose their exact zeros.
         judge_average=mode == "direct" and not (problem.prox_x or problem.prox_y),
         callback=callback,
+        on_check=on_check,
     )

@@ -99,3 +99,12 @@ def direct_steps(
         Steps(t, 2 * (strong.L - strong.mu) / (k + 1) + k * strong.mu / 2, k / 2, strong.mu),
     ]
     return steps if side == 1 else steps[::-1]
+
+
+def shared_direct_steps(L: float, norm: float, k: int) -> list[Steps]:
+    """Return the direct schedule for two players who mirror each other, and so share one step.
+
+    The paper lengthens one player's step with k and shortens the other's. Their product, which is
+    what the coupling limits, stays the same; here each gets its root.
+    """
+    return [Steps(k / (k + 1), 2 * L / (k + 1) + 2 * norm, k / 2, 0.0)]

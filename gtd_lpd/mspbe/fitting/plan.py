@@ -36,7 +36,7 @@ class Plan:
             features=features,
             prior=_number_or_auto("prior", options["prior"]),
             decay=_number_or_auto("trace_decay", options["trace_decay"], high=1.0),
-            settings=Settings(**{field.name: options[field.name] for field in fields(Settings)}),
+            settings=Settings(**{f.name: options[f.name] for f in fields(Settings) if f.compare}),
         )
 
 

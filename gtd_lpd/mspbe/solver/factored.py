@@ -5,19 +5,21 @@ With many features a step, or with traces, the product has far more entries than
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from gtd_lpd._checks import refuse_if_large
+from gtd_lpd.mspbe.solver import kernels
 from gtd_lpd.mspbe.solver.scan import Scan
 from gtd_lpd.saddle.linalg import Matrix, Vector, to_dense
 
-_BLOCK_ENTRIES = 4_000_000
+_BLOCK_ENTRIES = 4_000_000  # of a dense temporary: 32 MB
+_MIN_BLOCK = 32  # columns; narrower blocks waste the passes over the rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,12 +71,14 @@ class Factored(LinearOperator):
         )
 
     def pair(self, p: Vector, q: Vector | None) -> Vector:
-        """Return A p + A'q, in three passes over the features and not four."""
-        inner = self._inner(self.rows @ p)
-        if q is not None:
-            inner += self._inner_t(self.rows @ q)
-            p = p + q
-        return self._rows_t @ inner + self.shift * p
+        """Return A p + A'q, in two passes over the features and not four."""
+        if q is None:
+            return self._rows_t @ self._inner(self.rows @ p) + self.shift * p
+        return self._rows_t @ self.inner_pair(*row_values(self.rows, (p, q))) + self.shift * (p + q)
+
+    def inner_pair(self, p: Vector, q: Vector | None) -> Vector:
+        """Return K p + K'q."""
+        return self._inner(p) if q is None else self._inner(p) + self._inner_t(q)
 
     def _matvec(self, x: Vector) -> Vector:
         return self.pair(x.ravel(), None)
@@ -90,8 +94,10 @@ class Factored(LinearOperator):
         """Return the diagonal, unless traces make that as dear as the whole matrix."""
         if isinstance(self.K, Traced):
             return None
-        if isinstance(self.rows, Product) and self.K.nnz == np.count_nonzero(self.K.diagonal()):
-            return self._rows_t @ self.K.diagonal() + self.shift  # tiles are their own squares
+        if self.K.nnz == np.count_nonzero(self.K.diagonal()):
+            # Tiles are their own squares.
+            squares = self.rows if isinstance(self.rows, Product) else self.rows**2
+            return squares.T @ self.K.diagonal() + self.shift
         rows, K = self._reduced
         return np.ravel((rows * (K @ rows)).sum(axis=0)) + self.shift
 
@@ -126,7 +132,7 @@ class Factored(LinearOperator):
         product = np.zeros((d, d))
         if isinstance(K, Traced):
             columns = rows.tocsc() if sp.issparse(rows) else rows
-            for part in _blocks(d, max(32, _BLOCK_ENTRIES // max(m, K.lead.shape[0]))):
+            for part in _blocks(d, max(_MIN_BLOCK, _BLOCK_ENTRIES // max(m, K.lead.shape[0]))):
                 block = to_dense(columns[:, part])
                 product[part] = K.backward(block).T @ rows
         else:
@@ -154,12 +160,28 @@ class _Transposed(LinearOperator):
         return self._matrix.toarray().T
 
 
+def row_values(rows: Matrix | Product, vectors: Sequence[Vector]) -> Sequence[Vector]:
+    """Return rows @ v for each vector."""
+    if isinstance(rows, Product):
+        return kernels.multiply(rows.left, kernels.multiply(rows.right, vectors))
+    return kernels.multiply(rows, vectors)
+
+
+def row_sums(rows: Matrix | Product, vectors: Sequence[Vector]) -> Sequence[Vector]:
+    """Return rows' @ v for each vector."""
+    if isinstance(rows, Product):
+        return row_sums(rows.right, row_sums(rows.left, vectors))
+    return kernels.multiply_transposed(rows, vectors)
+
+
 def shifted(matrix: Any, shift: float) -> Matrix:
     """Return matrix + shift I, in the matrix's own form."""
     if not shift:
         return matrix
     if isinstance(matrix, Factored):
         return Factored(matrix.rows, matrix.K, matrix.shift + shift)
+    if isinstance(matrix, LinearOperator):
+        return matrix + aslinearoperator(shift * sp.eye_array(matrix.shape[0]))
     if sp.issparse(matrix):
         return sp.csr_array(matrix + shift * sp.eye_array(matrix.shape[0]))
     result = matrix.copy()

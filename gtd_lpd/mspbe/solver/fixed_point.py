@@ -5,82 +5,85 @@ and may use the mirrored saddle problem, which is far better conditioned than th
 usual one takes over where that fails, as it can off-policy.
 """
 
-from dataclasses import replace
+from collections.abc import Callable
 
 import numpy as np
-import scipy.sparse as sp
 
+from gtd_lpd.mspbe.solver.basis import Basis
+from gtd_lpd.mspbe.solver.kernels import pair_product
 from gtd_lpd.mspbe.solver.metric import Metric, sandwich
-from gtd_lpd.mspbe.solver.products import pair_product, scaled_pair
-from gtd_lpd.mspbe.solver.scaling import scales
+from gtd_lpd.mspbe.solver.scaling import scales, tilted_pair
 from gtd_lpd.mspbe.solver.system import Settings, System, reference_norm
-from gtd_lpd.saddle import SaddleProblem, Smooth, Solution
+from gtd_lpd.mspbe.solver.turns import PATIENCE, Attempt, in_turn
+from gtd_lpd.saddle import SaddleProblem, Smooth
 from gtd_lpd.saddle.linalg import Matrix, Vector
-from gtd_lpd.saddle.mirrored import solve_mirrored
+from gtd_lpd.saddle.mirrored import PairProduct, solve_mirrored
 from gtd_lpd.saddle.problem import Point
 from gtd_lpd.saddle.solver import solve_until
 
 # Below this angle, a residual that A cannot reduce marks a least-squares minimum.
 _ORTHOGONAL = 1e-10
+_WHITENED_PATIENCE = 600  # iterations; after whitening, a sound problem needs far fewer
 
 
-def solve_fixed_point(
-    system: System, metric: Metric, settings: Settings, start: Vector
-) -> tuple[Vector, Solution]:
+def solve_fixed_point(system: System, metric: Metric, settings: Settings, start: Vector) -> Attempt:
     """Return the weights, and how the solve went."""
     tol, max_iter = settings.limits(system, metric)
-    reference = reference_norm(system, metric, start)
+    mode, W = "direct" if settings.mode == "direct" else "smoothing", metric.W
+    error = system.b - system.A @ start
+    reference = reference_norm(system, metric, start, error, tol)
     # Solving for the change from the start, at unit size, frees the steps of the rewards' scale.
-    target = (system.b - system.A @ start) / reference
-    W = metric.W
-    M = sandwich(W, system.A, W) if metric.dense else None
+    target = error / reference
+    whitened = sandwich(W, system.A, W) if metric.dense else None
 
-    first = None
-    if settings.mode != "direct":
-        T, first = _mirrored(system, metric, M, target, tol, max_iter)
-        if first.converged or first.n_iter == max_iter:
-            return start + reference * (T @ first.x), first
-        max_iter -= first.n_iter
+    def mirrored(budget: int) -> Attempt:
+        if whitened is not None:
+            T, pair, c = W, pair_product(whitened), W.T @ target
+        else:
+            T, pair, c = _scaled(system, metric, target)
 
-    M = sandwich(W, system.A, W) if M is None else M
-    mode = "direct" if settings.mode == "direct" else "smoothing"
-    second = _least_squares(M, W.T @ target, metric.exact, mode, tol, max_iter)
-    if first is None:
-        return start + reference * (W @ second.x), second
-    best, basis = (second, W) if second.residual <= first.residual else (first, T)
-    history = np.vstack([first.history, second.history + np.array([first.n_iter, 0])])
-    both = replace(best, n_iter=first.n_iter + second.n_iter, history=history)
-    return start + reference * (basis @ best.x), both
+        def residual(x: Vector) -> float:
+            error = W.T @ (system.A @ (T @ x) - target) if whitened is None else whitened @ x - c
+            return float(np.linalg.norm(error))
 
-
-def _mirrored(
-    system: System, metric: Metric, M: Matrix | None, target: Vector, tol: float, max_iter: int
-) -> tuple[Matrix, Solution]:
-    """Return the basis that was used, and the solution in it."""
-    if M is not None:
-        T, c, to_metric = metric.W, metric.W.T @ target, 1.0
-        pair = pair_product(M)
-    else:
-        used, _, unit = sp.find(metric.W)
-        rows, columns = (
-            scale[used] for scale in scales(system.A, np.bincount(used, unit**-2, len(target)))
+        solution = solve_mirrored(
+            pair,
+            c,
+            residual,
+            mode=mode,
+            tol=tol,
+            max_iter=budget,
+            patience=_WHITENED_PATIENCE if metric.exact else PATIENCE,
+            on_check=settings.on_check,
         )
-        T = metric.W @ sp.diags_array(columns / unit)
-        c, to_metric = rows * target[used], unit / rows
-        pair = scaled_pair(system.A, used, rows, columns)
+        return Attempt(start + reference * (T @ solution.x), solution)
 
-    def residual(x: Vector) -> float:
-        return float(np.linalg.norm(to_metric * (pair(x, None) - c)))
+    def usual(budget: int) -> Attempt:
+        M = sandwich(W, system.A, W) if whitened is None else whitened
+        problem, residual = _least_squares(M, W.T @ target, metric.exact, tol)
+        solution = solve_until(
+            problem, residual, mode=mode, tol=tol, max_iter=budget, on_check=settings.on_check
+        )
+        return Attempt(start + reference * (W @ solution.x), solution)
 
-    # Unwhitened, the tail is slow by nature, and the usual form would be slower still.
-    patience = 600 if metric.exact else 5000
-    return T, solve_mirrored(pair, c, residual, tol=tol, max_iter=max_iter, patience=patience)
+    return in_turn(mirrored, usual, max_iter)
+
+
+def _scaled(system: System, metric: Metric, target: Vector) -> tuple[Basis, PairProduct, Vector]:
+    """Return a basis for a sparse metric, with A's pair product and the target in it."""
+    diagonal = metric.diagonal
+    rows, columns = scales(system.A, diagonal)
+    if not np.array_equal(rows, columns):
+        return Basis.diagonal(columns), tilted_pair(system.A, rows, columns), rows * target
+    definite = system.floor > 0 and not metric.exact
+    basis = Basis.of(columns, system.C, diagonal) if definite else Basis.diagonal(columns)
+    return basis, basis.pair(system.A), basis.transposed(target)
 
 
 def _least_squares(
-    M: Matrix, c: Vector, exact: bool, mode: str, tol: float, max_iter: int
-) -> Solution:
-    """Minimise |Mx - c|^2 / 2, as the maximum over y of y'(Mx - c) - |y|^2 / 2."""
+    M: Matrix, c: Vector, exact: bool, tol: float
+) -> tuple[SaddleProblem, Callable[[Point], float]]:
+    """Pose |Mx - c|^2 / 2 as the maximum over y of y'(Mx - c) - |y|^2 / 2, with its residual."""
     problem = SaddleProblem(M, h=Smooth(lambda y: y + c, L=1.0, mu=1.0))
 
     def residual(point: Point) -> float:
@@ -93,4 +96,4 @@ def _least_squares(
                 return min(tol, _ORTHOGONAL)
         return size
 
-    return solve_until(problem, residual, mode=mode, tol=tol, max_iter=max_iter)
+    return problem, residual

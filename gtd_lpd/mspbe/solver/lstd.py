@@ -10,12 +10,15 @@ from scipy.sparse.linalg import LinearOperator, gmres, splu
 
 from gtd_lpd._checks import refuse_if_large
 from gtd_lpd.mspbe.solver.factored import Factored, Traced, shifted
-from gtd_lpd.mspbe.solver.metric import MAX_WHITEN, Metric, sandwich
+from gtd_lpd.mspbe.solver.metric import MAX_WHITEN, RANK_CUTOFF, Metric, sandwich
 from gtd_lpd.mspbe.solver.system import Settings, System, reference_norm
 from gtd_lpd.saddle.linalg import Matrix, Vector, to_dense
 
 # Makes a singular system factorisable. Refinement then removes its effect.
 _SHIFT = 1e-9
+SOLVED = 1e-6  # a direct solve that leaves a greater relative residual has found no solution
+_GMRES = {"rtol": 1e-10, "restart": 100, "maxiter": 5}  # ample, with so close a preconditioner
+_MAX_REFINEMENTS, _PROGRESS = 20, 0.9  # refinement stops once it leaves this share of the error
 
 
 def solve_directly(
@@ -35,13 +38,14 @@ def solve_directly(
         solution, error = _refined(sp.block_array(blocks, format="csr"), right)
         return scale * solution[:d], error / (float(np.linalg.norm(right)) or 1.0)
 
-    c, reference = W.T @ (system.b - system.A @ start), reference_norm(system, metric, start)
+    at_start = system.b - system.A @ start
+    c, reference = W.T @ at_start, reference_norm(system, metric, start, at_start, 0.0)
     if not metric.dense and isinstance(system.A, Factored) and isinstance(system.A.K, Traced):
         # Traces make A dense, but leave it within a small factor of the sparse one-step matrix.
         M = sandwich(W, system.A, W)
         inverse = _inverse(sandwich(W, system.A.without_traces().explicit(), W))
         close = LinearOperator(M.shape, inverse, dtype=float)
-        change = gmres(M, c, M=close, rtol=1e-10, restart=100, maxiter=5)[0]
+        change = gmres(M, c, M=close, **_GMRES)[0]
         return start + W @ change, float(np.linalg.norm(M @ change - c)) / reference
     M = sandwich(W, _explicit(system.A), W)
     if metric.dense:
@@ -49,7 +53,7 @@ def solve_directly(
     else:
         change, error = _refined(M, c)
         residual = error / reference
-        if residual > 1e-6 and metric.exact and len(c) <= MAX_WHITEN:
+        if residual > SOLVED and metric.exact and len(c) <= MAX_WHITEN:
             change, residual = _least_squares(to_dense(M), c)
     return start + W @ change, residual
 
@@ -64,7 +68,7 @@ def _explicit(matrix: Matrix) -> Matrix:
 
 
 def _least_squares(M: Vector, c: Vector) -> tuple[Vector, float]:
-    x = np.linalg.lstsq(M, c, rcond=1e-12)[0]
+    x = np.linalg.lstsq(M, c, rcond=RANK_CUTOFF)[0]
     scale = float(np.linalg.norm(M) * np.linalg.norm(c)) or 1.0
     return x, float(np.linalg.norm(M.T @ (M @ x - c))) / scale
 
@@ -83,10 +87,10 @@ def _refined(M: Matrix, c: Vector) -> tuple[Vector, float]:
     """Solve Mx = c. Return x and |Mx - c|."""
     inverse = _inverse(M)
     x, error = np.zeros_like(c), c
-    for _ in range(20):
+    for _ in range(_MAX_REFINEMENTS):
         trial = x + inverse(error)
         left = c - M @ trial
-        if not np.linalg.norm(left) < 0.9 * np.linalg.norm(error):
+        if not np.linalg.norm(left) < _PROGRESS * np.linalg.norm(error):
             break
         x, error = trial, left
     return x, float(np.linalg.norm(error))

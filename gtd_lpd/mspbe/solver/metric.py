@@ -12,6 +12,10 @@ from gtd_lpd.saddle.linalg import Matrix, Vector, operator, to_dense
 ALWAYS_WHITEN = 1000  # features
 MAX_WHITEN = 5000
 
+_ROUNDING = 1e-6  # the asymmetry, or negative eigenvalue, that single precision can leave in C
+_MAX_INVERSE_TRACE = 1e10  # past this, a Cholesky factor may be hiding a null space
+RANK_CUTOFF = 1e-12  # of the largest eigenvalue or singular value; less counts as 0
+
 
 @dataclass(frozen=True)
 class Metric:
@@ -30,6 +34,11 @@ class Metric:
     @property
     def dense(self) -> bool:
         return not sp.issparse(self.W)
+
+    @property
+    def diagonal(self) -> Vector:
+        """The diagonal of C that a sparse W was made from."""
+        return self.W.power(-2) @ np.ones(self.W.shape[1])
 
     @classmethod
     def of(cls, C: Matrix, *, whiten_up_to: int) -> "Metric":
@@ -77,7 +86,7 @@ def sandwich(left: Matrix, middle: Matrix, right: Matrix) -> Matrix:
 
 
 def _whitener(C: Vector) -> Vector:
-    if not np.abs(C - C.T).max() <= 1e-6 * np.abs(C).max():
+    if not np.abs(C - C.T).max() <= _ROUNDING * np.abs(C).max():
         raise ValueError("C must be symmetric, as the mean of phi phi' is")
     # With a unit diagonal, a feature's units cannot pass for a lack of rank.
     scaling = inverse_root(C.diagonal())
@@ -87,12 +96,12 @@ def _whitener(C: Vector) -> Vector:
     factor, failed = dpotrf(unit)
     if not failed:
         inverse, failed = dtrtri(factor)
-        if not failed and np.vdot(inverse, inverse) < 1e10:
+        if not failed and np.vdot(inverse, inverse) < _MAX_INVERSE_TRACE:
             return scaling @ inverse
     values, vectors = np.linalg.eigh(unit)
-    if values[0] < -1e-6 * values[-1]:
+    if values[0] < -_ROUNDING * values[-1]:
         raise ValueError("C must be positive semidefinite, but it has a negative eigenvalue")
-    kept = values > 1e-12 * values[-1]
+    kept = values > RANK_CUTOFF * values[-1]
     W = scaling @ (vectors[:, kept] / np.sqrt(values[kept]))
     # Any inverse agrees with C^+ on C's range; removing the null space makes it C^+ itself.
     null = np.linalg.qr(scaling @ vectors[:, ~kept])[0]

@@ -4,22 +4,38 @@ With theta = Tx and w = Wy, the saddle problem has f = rho |Tx|^2 / 2, F = l1 |T
 W'AT and h = y'(W'CW)y / 2 + (W'b)'y. The penalties stay on theta, so the minimiser is unchanged.
 """
 
+from functools import partial
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import cholesky, solve_triangular
 
+from gtd_lpd.mspbe.solver.augmented import solve_augmented
 from gtd_lpd.mspbe.solver.metric import MAX_WHITEN, Metric, diagonal_of, sandwich
 from gtd_lpd.mspbe.solver.system import Settings, System
-from gtd_lpd.saddle import SaddleProblem, Smooth, Solution, prox
+from gtd_lpd.mspbe.solver.turns import Attempt, in_turn
+from gtd_lpd.saddle import SaddleProblem, Smooth, prox
 from gtd_lpd.saddle.linalg import Matrix, Vector, norm_bound
 from gtd_lpd.saddle.problem import Point
 from gtd_lpd.saddle.solver import solve_until
 
+_JITTER = 1e-10  # of the diagonal; it makes a singular Hessian factorisable
+# SC-SC steps are sized for the weakest direction, and crawl past this |A|^2 / (mu_x mu_y).
+_MAX_COUPLING = 1e5
 
-def solve_penalised(
-    system: System, metric: Metric, settings: Settings, start: Vector
-) -> tuple[Vector, Solution]:
+
+def solve_penalised(system: System, metric: Metric, settings: Settings, start: Vector) -> Attempt:
     """Return the weights, and how the solve went."""
+    tol, max_iter = settings.limits(system, metric)
+    usual = partial(_solve_usual, system, metric, settings, start, tol)
+    if metric.exact or system.floor == 0:
+        return usual(max_iter)
+    return in_turn(partial(solve_augmented, system, metric, settings, start, tol), usual, max_iter)
+
+
+def _solve_usual(
+    system: System, metric: Metric, settings: Settings, start: Vector, tol: float, max_iter: int
+) -> Attempt:
     W, rho = metric.W, settings.rho
     whitened = sandwich(W, system.A, sp.eye_array(len(start), format="csr"))
     if metric.dense and settings.l1 == 0:
@@ -42,7 +58,6 @@ def solve_penalised(
     def residual(point: Point) -> float:
         return slope(point[0]) / reference
 
-    tol, max_iter = settings.limits(system, metric)
     solution = solve_until(
         problem,
         residual if metric.exact else None,
@@ -50,8 +65,9 @@ def solve_penalised(
         tol=tol,
         max_iter=max_iter,
         start=(x0, B @ x0 - c if metric.exact else np.zeros_like(c)),
+        on_check=settings.on_check,
     )
-    return T @ solution.x, solution
+    return Attempt(T @ solution.x, solution)
 
 
 def _dense_basis(
@@ -61,7 +77,7 @@ def _dense_basis(
     identity = np.eye(len(start))
     C = sandwich(identity, system.C, identity)
     hessian = norm_bound(whitened @ W) ** 2 * C + rho * identity
-    hessian[np.diag_indices_from(C)] *= 1 + 1e-10
+    hessian[np.diag_indices_from(C)] *= 1 + _JITTER
     factor = cholesky(hessian)
     T = solve_triangular(factor, identity)
     Q = rho * (T.T @ T)
@@ -96,5 +112,5 @@ def _mode(mode: str, problem: SaddleProblem) -> str:
         )
     if mode != "auto":
         return mode
-    # SC-SC steps are sized for the weakest direction, and crawl when that is nearly flat.
-    return "sc-sc" if problem.norm_A**2 < 1e5 * strengths[0] * strengths[1] else "smoothing"
+    firm = problem.norm_A**2 < _MAX_COUPLING * strengths[0] * strengths[1]
+    return "sc-sc" if firm else "smoothing"

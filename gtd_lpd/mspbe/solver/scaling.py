@@ -3,10 +3,13 @@
 import numpy as np
 import scipy.sparse as sp
 
+from gtd_lpd.mspbe.solver.kernels import pair_product
 from gtd_lpd.mspbe.solver.metric import diagonal_of
 from gtd_lpd.saddle.linalg import Matrix, Vector
+from gtd_lpd.saddle.mirrored import PairProduct
 
-_SWEEPS = 100
+_SWEEPS = 100  # of occupancy; it need only be roughly right
+_ROUNDING = 1e-9  # of a diagonal entry, in a sum that should be at least 0
 
 
 def scales(A: Matrix, fallback: Vector) -> tuple[Vector, Vector]:
@@ -21,6 +24,11 @@ def scales(A: Matrix, fallback: Vector) -> tuple[Vector, Vector]:
     return root * tilt, root / tilt
 
 
+def tilted_pair(A: sp.csr_array, rows: Vector, columns: Vector) -> PairProduct:
+    """Return the pair product of diag(rows) A diag(columns)."""
+    return pair_product(sp.csr_array(sp.diags_array(rows) @ A @ sp.diags_array(columns)))
+
+
 def _tilt(A: sp.csr_array, diagonal: Vector) -> Vector | float:
     """Weigh a table's rows by how often the evaluated policy is in them, not the logging one.
 
@@ -31,7 +39,7 @@ def _tilt(A: sp.csr_array, diagonal: Vector) -> Vector | float:
         return 1.0
     ones, safe = np.ones(len(diagonal)), np.where(diagonal > 0, diagonal, 1.0)
     for backwards, power in ((A.T, 0.5), (A, -0.5)):
-        if (backwards.T @ ones >= -1e-9 * diagonal).all():
+        if (backwards.T @ ones >= -_ROUNDING * diagonal).all():
             # Jacobi sweeps on A'u = diagonal count the visits that follow from the logged ones.
             visits = ones.copy()
             for _ in range(_SWEEPS):

@@ -1,5 +1,6 @@
 """Minimising the MSPBE of given A, b and C."""
 
+import math
 import warnings
 from contextlib import nullcontext
 from dataclasses import replace
@@ -10,12 +11,15 @@ from scipy.sparse.linalg import LinearOperator
 from sklearn.exceptions import ConvergenceWarning
 
 from gtd_lpd.mspbe.solver.fixed_point import solve_fixed_point
-from gtd_lpd.mspbe.solver.lstd import solve_directly
+from gtd_lpd.mspbe.solver.lstd import SOLVED, solve_directly
 from gtd_lpd.mspbe.solver.metric import ALWAYS_WHITEN, MAX_WHITEN, Metric
 from gtd_lpd.mspbe.solver.penalised import solve_penalised
-from gtd_lpd.mspbe.solver.system import MSPBEFit, Settings, System
+from gtd_lpd.mspbe.solver.system import TIGHT_TOL, MSPBEFit, Settings, System
 from gtd_lpd.mspbe.solver.threads import one_blas_thread
 from gtd_lpd.saddle.linalg import Matrix, Vector, as_matrix, as_vector, to_dense
+
+_ROUGH_TOL = 1e-3  # so few digits do not repay whitening
+_MAX_L1 = 1e100  # times b: it zeroes every weight, and stays finite
 
 
 def solve_mspbe(
@@ -81,12 +85,16 @@ def minimise(system: System, settings: Settings, start: Vector) -> MSPBEFit:
 
 def _whitening_limit(system: System, settings: Settings) -> int:
     """Return the most features that are worth whitening, whose cost grows cubically."""
-    # The metric changes the answer, the steps square the condition number, or all is dense anyway.
-    if settings.penalised or settings.mode == "direct" or isinstance(system.C, np.ndarray):
-        return MAX_WHITEN
+    if isinstance(system.C, np.ndarray):
+        return MAX_WHITEN  # all is dense anyway
     # Diagonal scaling gets the first few digits sooner, if a prior keeps the problem regular.
-    rough = settings.solver == "lpd" and (settings.tol or 0.0) >= 1e-3 and system.floor > 0
-    return 0 if rough else ALWAYS_WHITEN
+    regular = settings.solver == "lpd" and system.floor > 0
+    if settings.penalised:
+        # Here the metric changes the answer, so only an approximate fit goes without it.
+        return 0 if regular and system.tight_tol > TIGHT_TOL else MAX_WHITEN
+    if settings.mode == "direct" and not regular:
+        return MAX_WHITEN
+    return 0 if regular and (settings.tol or 0.0) >= _ROUGH_TOL else ALWAYS_WHITEN
 
 
 def _minimise(system: System, settings: Settings, start: Vector) -> MSPBEFit:
@@ -95,16 +103,27 @@ def _minimise(system: System, settings: Settings, start: Vector) -> MSPBEFit:
         raise ValueError("C is zero: every feature is 0 on every observation")
     if metric.dense and isinstance(system.A, LinearOperator):
         system = replace(system, A=to_dense(system.A))  # once, not for each product with W
+    # Squares of a huge or tiny b leave the range of floats. A power of 2 rescales it exactly.
+    largest = float(np.abs(system.b).max() or np.abs(start).max())
+    if not math.isfinite(largest):
+        raise ValueError("b is not finite: the rewards or features overflow; scale them down")
+    unit = math.ldexp(0.5, math.frexp(largest)[1])
+    scaled = replace(system, b=system.b / unit, center=system.center / unit)
+    settings = replace(settings, l1=min(settings.l1 / unit, _MAX_L1))
     if settings.solver == "lstd":
-        weights, residual = solve_directly(system, metric, settings, start)
-        converged = residual <= max(settings.limits(system, metric)[0], 1e-6)
-        history = np.array([[0.0, residual]])
-        return MSPBEFit(weights, converged, 0, "lstd", residual, history, system, metric)
-    method = solve_penalised if settings.penalised else solve_fixed_point
-    weights, s = method(system, metric, settings, start)
-    return MSPBEFit(
-        weights, s.converged, s.n_iter, str(s.mode), s.residual, s.history, system, metric
-    )
+        weights, residual = solve_directly(scaled, metric, settings, start / unit)
+        converged = residual <= max(settings.limits(system, metric)[0], SOLVED)
+        n_iter, mode, history = 0, "lstd", np.array([[0.0, residual]])
+    else:
+        method = solve_penalised if settings.penalised else solve_fixed_point
+        weights, s = method(scaled, metric, settings, start / unit)
+        converged, residual, history = s.converged, s.residual, s.history
+        n_iter, mode = s.n_iter, str(s.mode)
+    with np.errstate(over="ignore"):
+        weights = unit * weights
+    if not np.isfinite(weights).all():
+        converged, residual = False, math.inf
+    return MSPBEFit(weights, converged, n_iter, mode, residual, history, system, metric)
 
 
 def warn_if_unconverged(fit: MSPBEFit, settings: Settings) -> None:

@@ -9,7 +9,16 @@ from scipy.sparse.linalg import cg
 from gtd_lpd._checks import check_choice, check_int, check_real
 from gtd_lpd.mspbe.solver.metric import Metric, sandwich
 from gtd_lpd.saddle.linalg import Matrix, Vector
+from gtd_lpd.saddle.loop import OnCheck
 from gtd_lpd.saddle.steps import MODES
+
+TIGHT_TOL, LOOSE_TOL = 1e-10, 1e-4  # many digits come cheaply only after whitening
+_WHITENED_MAX_ITER, _MAX_ITER = 200_000, 20_000
+# The residual of both optimality conditions is larger than that of A theta = b, for the same
+# error in the values. Up to this tol, that error stays below 1 % of their deviation.
+_PENALISED_SLACK, _MAX_PENALISED_TOL = 10, 1.5e-3
+_ROUNDING = 1e-13  # of b; no residual is asked to be smaller
+_ESTIMATE = {"rtol": 1e-2, "maxiter": 30}  # an MSPBE is only reported, so two digits will do
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +32,8 @@ class System:
     floor
         A known lower bound on C's eigenvalues.
     tight_tol, loose_tol
-        The default `tol` if C is whitened, and if it is too large for that.
+        The default `tol` if C is whitened, and if it is too large for that. A `tight_tol` above
+        its default says that the fit is an approximation, which need not be whitened for a penalty.
     """
 
     A: Matrix
@@ -31,13 +41,17 @@ class System:
     C: Matrix
     center: Vector
     floor: float = 0.0
-    tight_tol: float = 1e-10
-    loose_tol: float = 1e-4
+    tight_tol: float = TIGHT_TOL
+    loose_tol: float = LOOSE_TOL
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The checked options of a solve. `solve_mspbe` explains them."""
+    """The checked options of a solve. `solve_mspbe` explains them.
+
+    `on_check(n_iter, residual, tol)` is called at each of LPD's residual checks, with the least
+    residual so far. Both start again if the usual form takes over from the mirrored one.
+    """
 
     rho: float = 0.0
     l1: float = 0.0
@@ -45,6 +59,7 @@ class Settings:
     mode: str = "auto"
     tol: float | None = None
     max_iter: int | None = None
+    on_check: OnCheck | None = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         self.__dict__.update(
@@ -68,8 +83,11 @@ class Settings:
         return self.rho > 0 or self.l1 > 0
 
     def limits(self, system: System, metric: Metric) -> tuple[float, int]:
-        """Return tol and max_iter. Many digits come cheaply only after whitening."""
-        tol, max_iter = (system.tight_tol, 200_000) if metric.exact else (system.loose_tol, 20_000)
+        """Return tol and max_iter."""
+        tol = system.tight_tol if metric.exact else system.loose_tol
+        if self.penalised and not metric.exact and system.floor > 0:
+            tol = min(_PENALISED_SLACK * tol, max(tol, _MAX_PENALISED_TOL))
+        max_iter = _WHITENED_MAX_ITER if metric.exact else _MAX_ITER
         return tol if self.tol is None else self.tol, self.max_iter or max_iter
 
 
@@ -109,14 +127,17 @@ class MSPBEFit:
         error = W.T @ (system.A @ self.weights - system.b)
         if self._metric.exact or not error.any():
             return float(error @ error)
-        return float(error @ cg(sandwich(W, system.C, W), error, rtol=1e-2, maxiter=30)[0])
+        return float(error @ cg(sandwich(W, system.C, W), error, **_ESTIMATE)[0])
 
 
-def reference_norm(system: System, metric: Metric, start: Vector) -> float:
-    """Return the size that the residual of A theta = b is compared with."""
-    sizes = [
-        np.linalg.norm(metric.W.T @ (system.A @ weights - system.b))
-        for weights in (system.center, start)
-    ]
+def reference_norm(
+    system: System, metric: Metric, start: Vector, at_start: Vector, tol: float
+) -> float:
+    """Return the size that the residual of A theta = b is compared with, given it at the start."""
+    same = np.array_equal(start, system.center)
+    at_center = at_start if same else system.b - system.A @ system.center
     # The centre may be right to rounding, which is no scale to ask for more digits of.
-    return float(max(*sizes, 1e-3 * np.linalg.norm(metric.W.T @ system.b))) or 1.0
+    rounding = system.b * (_ROUNDING / max(tol, TIGHT_TOL))
+    return (
+        float(max(np.linalg.norm(metric.W.T @ r) for r in (at_start, at_center, rounding))) or 1.0
+    )

@@ -1,0 +1,112 @@
+"""The MSPBE with rho or l1 where C is too large to whiten, by LPD on a mirrored problem.
+
+With the dual weights w, the minimiser is where
+
+    rho theta + A'w + l1 sign(theta) = 0     and     Cw - A theta + b = 0.
+
+LPD on these, the usual form, pays the square of A's condition number. Subtracting beta times the
+second equation from the first keeps the solution, and gives theta the curvature of beta A. The
+system is monotone as long as A's symmetric part is at least beta C / 4, so it can be mirrored.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from gtd_lpd.mspbe.solver.basis import Basis
+from gtd_lpd.mspbe.solver.factored import Factored, row_sums, row_values, shifted
+from gtd_lpd.mspbe.solver.kernels import pair_product
+from gtd_lpd.mspbe.solver.metric import Metric
+from gtd_lpd.mspbe.solver.scaling import scales
+from gtd_lpd.mspbe.solver.system import Settings, System
+from gtd_lpd.mspbe.solver.turns import PATIENCE, Attempt
+from gtd_lpd.saddle.linalg import Vector
+from gtd_lpd.saddle.mirrored import PairProduct, least_curvature, solve_mirrored
+from gtd_lpd.saddle.problem import no_prox
+
+# With traces at 0.9 this is about the most that is monotone. Without them it is too much for the
+# smoothest directions, but acceleration copes with those, and a safe value is slower.
+_BETA = 0.5
+_DUAL_SCALE = 0.3  # w should follow theta, and not soak up the residual that theta is to remove
+
+
+def solve_augmented(
+    system: System, metric: Metric, settings: Settings, start: Vector, tol: float, max_iter: int
+) -> Attempt:
+    """Return the weights, and how the solve went. C must be definite."""
+    A, C, b, rho, l1, d = system.A, system.C, system.b, settings.rho, settings.l1, len(start)
+    diagonal = metric.diagonal
+    scale = (_BETA * scales(A, diagonal)[0] ** -2 + rho) ** -0.5
+    primal = Basis.of(scale, shifted(C, rho / _BETA), diagonal + rho / _BETA, single=l1 > 0)
+    dual = Basis.of(_DUAL_SCALE * diagonal**-0.5, C, diagonal)
+    blocks = _blocks(system, _BETA)
+
+    def pair(p: Vector, q: Vector | None) -> Vector:
+        q = np.zeros_like(p) if q is None else q
+        vectors = primal @ p[:d], dual @ p[d:], primal @ q[:d], dual @ q[d:]
+        first, second = blocks(vectors)
+        first = first + rho * (vectors[0] + vectors[2])
+        return np.concatenate([primal.transposed(first), dual.transposed(second)])
+
+    def shrink(z: Vector, step: float) -> Vector:
+        return np.concatenate([primal.shrink(z[:d], step * l1), z[d:]])
+
+    c = np.concatenate([_BETA * primal.transposed(b), -dual.transposed(b)])
+
+    def size(z: Vector) -> float:
+        error = pair(z, None) - c
+        return float(np.linalg.norm(z - shrink(z - error, 1.0) if l1 else error))
+
+    first, center, zero = (
+        np.concatenate([primal.coordinates(weights), np.zeros(d)])
+        for weights in (start, system.center, np.zeros(d))
+    )
+    reference = min(size(center), size(zero)) or 1.0
+    mu = 0.0
+    if settings.mode == "sc-sc":
+        # The prior makes theta's term strongly convex, but its bound is too low to size steps by.
+        mu = _BETA * least_curvature(primal.pair(shifted(A, rho / _BETA)), d)
+    solution = solve_mirrored(
+        pair,
+        c,
+        lambda z: size(z) / reference,
+        tol=tol,
+        max_iter=max_iter,
+        patience=PATIENCE,
+        mode="smoothing" if settings.mode == "auto" else settings.mode,
+        mu=mu,
+        start=first,
+        prox=shrink if l1 else no_prox,
+        on_check=settings.on_check,
+    )
+    return Attempt(primal.weights(solution.x[:d]), solution)
+
+
+def _blocks(system: System, beta: float) -> Callable[[Sequence[Vector]], Sequence[Vector]]:
+    """Return the pair product of [[beta A, A' - beta C], [-A, C]], on the halves of p and q."""
+
+    def product(
+        pair: PairProduct, gram: Callable[[Vector], Vector], vectors: Sequence[Vector]
+    ) -> Sequence[Vector]:
+        p, p_dual, q, q_dual = vectors
+        mixed = beta * q - q_dual
+        return (
+            pair(beta * p, p_dual + mixed) - beta * gram(p_dual),
+            pair(q - p, None) + gram(p_dual - mixed),
+        )
+
+    A, C = system.A, system.C
+    if not (isinstance(A, Factored) and isinstance(C, Factored) and A.rows is C.rows):
+        pair = pair_product(A)
+        return lambda vectors: product(pair, C.dot, vectors)
+
+    def shift(p: Vector, q: Vector | None) -> Vector:
+        return A.shift * (p if q is None else p + q)
+
+    # A and C share their rows, so two passes over the features do the work of nine.
+    def factored(vectors: Sequence[Vector]) -> Sequence[Vector]:
+        inner = product(A.inner_pair, lambda x: C.inner_pair(x, None), row_values(A.rows, vectors))
+        shifts = product(shift, lambda x: C.shift * x, vectors)
+        return [a + b for a, b in zip(row_sums(A.rows, inner), shifts, strict=True)]
+
+    return factored
