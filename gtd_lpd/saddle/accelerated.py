@@ -58,7 +58,9 @@ def accelerated(
     # For a single player, the iterate's move alone guides the mix as well as all three rows do.
     single, size = len(steps) == 1, state.shape[1]
     kinked = single and iteration.players[0].prox is not no_prox
-    anderson = Anderson(state.size, size if single else state.size, size, damped=kinked)
+    anderson = Anderson(
+        state.size, size if single else state.size, size, lean=single, damped=kinked
+    )
     watch = _Watch(best, patience, best.residual)
     while not watch.stalled((yield iteration.candidates(output))):
         last, output = output, iteration.step(state, steps, fresh=False)
@@ -75,7 +77,7 @@ def restarted(
 ) -> Stretch:
     """Run through a single player's schedule again and again, and mix the restart points."""
     (point,) = best.point
-    anderson = Anderson(len(point), len(point), len(point))
+    anderson = Anderson(len(point), len(point), len(point), lean=True)
     watch = _Watch(best, patience, best.residual)
     while True:
         state = iteration.start((point,))

@@ -21,15 +21,19 @@ class Anderson:
         The lengths of an output and of a move.
     variables : int
         The size of the problem, which sets how many differences are kept.
+    lean : bool
+        Keep a large problem's outputs in single precision. Only differences are rounded, so that
+        costs no digits of the answer, but it slows a very ill-conditioned solve.
     damped : bool
         Mix cautiously, for a map that is linear only in pieces.
     """
 
-    def __init__(self, size: int, move_size: int, variables: int, *, damped: bool = False) -> None:
+    def __init__(
+        self, size: int, move_size: int, variables: int, *, lean: bool, damped: bool = False
+    ) -> None:
         small = variables <= _SMALL
         memory = min(2 * variables, _LONG_MEMORY) if small else _SHORT_MEMORY
-        # Only differences are rounded, so single precision costs no digits of the answer.
-        self._outputs = np.empty((memory, size), np.float64 if small else np.float32)
+        self._outputs = np.empty((memory, size), np.float32 if lean and not small else float)
         self._moves = np.empty((memory, move_size))
         self._gram = np.empty((memory, memory))
         self._overlap = np.zeros(memory)
@@ -50,8 +54,8 @@ class Anderson:
         self._count += 1
         used = min(self._count, len(self._gram))
         # Unit rows keep the small system well scaled while the moves shrink.
-        np.multiply(change, 1 / length, out=self._moves[slot])
-        np.multiply(output - last[0], 1 / length, out=self._outputs[slot])
+        np.divide(change, length, out=self._moves[slot])
+        np.divide(output - last[0], length, out=self._outputs[slot])
         row = self._moves[:used] @ self._moves[slot]
         # The move changed by length * (new row), so the old overlaps need no second pass.
         self._overlap[:used] += length * row

@@ -101,7 +101,7 @@ def least_curvature(pair: PairProduct, size: int) -> float:
     while len(diagonal) < min(_LANCZOS_STEPS, size) and (length := np.linalg.norm(vector)):
         vector = vector / length
         image = pair(vector, vector) / 2 - length * last
-        diagonal.append(vector @ image)
+        diagonal.append(float(vector @ image))
         lengths.append(length)
         vector, last = image - diagonal[-1] * vector, vector
     return float(eigvalsh_tridiagonal(diagonal, lengths[1:])[0])

@@ -62,6 +62,11 @@ def solve_augmented(
         for weights in (start, system.center, np.zeros(d))
     )
     reference = min(size(center), size(zero)) or 1.0
+
+    def residual(z: Vector) -> float:
+        # A strong penalty leaves so little of theta that its own size is the stricter measure.
+        return size(z) / min(reference, float(np.linalg.norm(z[:d])) or reference)
+
     mu = 0.0
     if settings.mode == "sc-sc":
         # The prior makes theta's term strongly convex, but its bound is too low to size steps by.
@@ -69,7 +74,7 @@ def solve_augmented(
     solution = solve_mirrored(
         pair,
         c,
-        lambda z: size(z) / reference,
+        residual,
         tol=tol,
         max_iter=max_iter,
         patience=PATIENCE,

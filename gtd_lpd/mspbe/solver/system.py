@@ -14,9 +14,10 @@ from gtd_lpd.saddle.steps import MODES
 
 TIGHT_TOL, LOOSE_TOL = 1e-10, 1e-4  # many digits come cheaply only after whitening
 _WHITENED_MAX_ITER, _MAX_ITER = 200_000, 20_000
-# The residual of both optimality conditions is larger than that of A theta = b, for the same
-# error in the values. Up to this tol, that error stays below 1 % of their deviation.
-_PENALISED_SLACK, _MAX_PENALISED_TOL = 10, 1.5e-3
+# For the same error in the values, the residual of both optimality conditions is larger than that
+# of A theta = b at a short horizon, and no larger at a long one, where tol is already small. So
+# a tol past the first number grows with its square, up to the second.
+_SHORT_HORIZON_TOL, _MAX_PENALISED_TOL = 7.5e-5, 1.5e-3
 _ROUNDING = 1e-13  # of b; no residual is asked to be smaller
 _ESTIMATE = {"rtol": 1e-2, "maxiter": 30}  # an MSPBE is only reported, so two digits will do
 
@@ -86,7 +87,7 @@ class Settings:
         """Return tol and max_iter."""
         tol = system.tight_tol if metric.exact else system.loose_tol
         if self.penalised and not metric.exact and system.floor > 0:
-            tol = min(_PENALISED_SLACK * tol, max(tol, _MAX_PENALISED_TOL))
+            tol = max(tol, min(tol**2 / _SHORT_HORIZON_TOL, _MAX_PENALISED_TOL))
         max_iter = _WHITENED_MAX_ITER if metric.exact else _MAX_ITER
         return tol if self.tol is None else self.tol, self.max_iter or max_iter
 
