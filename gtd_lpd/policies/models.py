@@ -30,7 +30,7 @@ def model_actor(model: Any, layout: Layout, *, discrete: bool, deterministic: bo
 class PredictActor(Actor):
     """Calls `predict` on single observations, and keeps a recurrent state for each episode.
 
-    A `predict` that turns out to take only batches is given batches of one.
+    A `predict` that turns out to take only batches is given batches.
     """
 
     def __init__(self, model: Any, layout: Layout, deterministic: bool) -> None:
@@ -44,7 +44,8 @@ class PredictActor(Actor):
         self.trusted = package(model.predict) == "sb3_contrib"
         self.states: dict[int, Any] = {}
         self.needs_batch: bool | None = None
-        self.draws = not deterministic and has_method(model, "sample_action")
+        draws = not deterministic and has_method(model, "sample_action")
+        self._method = model.sample_action if draws else model.predict
 
     def _wrapped(self) -> Any:
         return self.model
@@ -90,11 +91,22 @@ class PredictActor(Actor):
         batch = with_columns(self.layout.unpack(self.layout.pack([obs])))
         if "action_masks" in options:
             options = options | {"action_masks": options["action_masks"][None]}
-        answer = (self.model.sample_action if self.draws else self.model.predict)(batch, **options)
+        answer = self._method(batch, **options)
         (action,), state = answer if _is_pair(answer) else (answer, None)
         return action, state
 
     def many(self, packed: NDArray[Any], lanes: NDArray[Any] | None) -> Any:
+        if self.needs_batch is None:
+            first = self._in_turn(packed[:1], None if lanes is None else lanes[:1])
+            if len(packed) <= 1:
+                return first
+            return [*first, *self.many(packed[1:], None if lanes is None else lanes[1:])]
+        if self.needs_batch and not (self.takes_state or self.takes_start or self.masks):
+            answer = self._method(with_columns(self.layout.unpack(packed)), **self.options)
+            return answer[0] if _is_pair(answer) else answer
+        return self._in_turn(packed, lanes)
+
+    def _in_turn(self, packed: NDArray[Any], lanes: NDArray[Any] | None) -> list[Any]:
         points = self.layout.points(packed)
         if lanes is not None:
             masks = self.masks and self.masks()

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import pickle
 import random
+import secrets
 import sys
 import threading
 import zlib
@@ -21,6 +22,8 @@ from gtd_lpd.policies.generators import find_generators
 PROCESS_LOCK = threading.RLock()
 # A seed must fit an int32 even after a vector env adds the number of a sub-environment to it.
 _MAX_SEED = 2**31 - 2**24
+# Stands in for the system's entropy during a run, and is seeded like a global generator.
+_ENTROPY = random.Random()
 
 
 @dataclass(frozen=True)
@@ -53,7 +56,7 @@ class Streams:
             named = [*global_generators(), *find_generators(holders)]
             named = [(name, generator) for name, generator in named if id(generator) not in kept]
             generators = [generator for _, generator in named]
-            with preserving(generators):
+            with preserving(generators), _seeded_entropy():
                 for name, generator in named:
                     self.reseed(name, generator)
                 yield generators
@@ -68,24 +71,24 @@ class Streams:
         else:
             seed_quickly(generator, self.integer(name))
 
-    @contextmanager
-    def as_entropy(self) -> Iterator[None]:
-        """Make the NumPy generators that this thread creates without a seed follow this one."""
-        module: Any = np.random.bit_generator
-        system, source = module.randbits, random.Random(self.integer("entropy"))
-        # A vector env may fork meanwhile, and its processes must not share their numbers.
-        owner = os.getpid(), threading.get_ident()
 
-        def randbits(count: int) -> int:
-            here = os.getpid(), threading.get_ident()
-            return (source.getrandbits if here == owner else system)(count)
+@contextmanager
+def _seeded_entropy() -> Iterator[None]:
+    """Seed, from `_ENTROPY`, the NumPy generators that this thread creates without a seed."""
+    module: Any = np.random.bit_generator
+    system = getattr(module, "randbits", None)
+    # A vector env may fork meanwhile, and its processes must not share their numbers.
+    owner = os.getpid(), threading.get_ident()
 
-        with PROCESS_LOCK:
-            module.randbits = randbits
-            try:
-                yield
-            finally:
-                module.randbits = system
+    def randbits(count: int) -> int:
+        here = os.getpid(), threading.get_ident()
+        return _ENTROPY.getrandbits(count) if here == owner else secrets.randbits(count)
+
+    module.randbits = randbits
+    try:
+        yield
+    finally:
+        module.randbits = system
 
 
 @contextmanager
@@ -140,6 +143,7 @@ def global_generators() -> Iterator[tuple[str, Any]]:
     """Yield the process's own generators, with names."""
     yield "random", random
     yield "numpy", np.random
+    yield "entropy", _ENTROPY
     if (torch := sys.modules.get("torch")) is not None:
         yield "torch", torch.default_generator
         for device, generator in enumerate(torch.cuda.default_generators):

@@ -90,7 +90,8 @@ class Job:
             data = self._batched(shard, report)
             if not self.remembers(data, before):
                 return data
-            self.stop_batching("has memory")
+            # With no change to be seen, it may only be drawing from a source that cannot be seeded.
+            self.stop_batching("has memory" if before.changed() else "may have memory")
         except SameStepReset:
             self.source.assume_same_step()
         except Exception:

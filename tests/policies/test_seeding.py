@@ -45,6 +45,7 @@ DRAWING = {
     "numpy's global": lambda obs: np.random.randint(2),
     "numpy's cached normal": lambda obs: int(np.random.randn() > 0),
     "random's global": lambda obs: random.randrange(2),
+    "a new generator": lambda obs: np.random.default_rng().integers(2),
     "another space": lambda obs: SPACE.sample(),
     "a module's generator": lambda obs: RNG.integers(2),
     "a method's global": UsesGlobal().act,

@@ -227,7 +227,7 @@ def test_a_random_policy_with_rare_memory():
         return policy
 
     data, stepping = run("CartPole-v1", sticky(), n_steps=4_000, seed=0)
-    assert "has memory" in stepping
+    assert "memory" in stepping
     assert_same(data, collect(gym.make("CartPole-v1"), sticky(), n_steps=4_000, seed=0))
 
 
@@ -239,7 +239,12 @@ def test_counters_caches_and_draws_are_no_memory():
         calls.append(None)
         return lean(obs) ^ (rng.random() < 0.1)
 
-    for policy in (lambda obs: cached(lean(obs)), lambda obs: seen[obs[0]] + lean(obs), counting):
+    for policy in (
+        lambda obs: cached(lean(obs)),
+        lambda obs: seen[obs[0]] + lean(obs),
+        lambda obs: np.random.default_rng().integers(2),
+        counting,
+    ):
         assert run("CartPole-v1", policy, n_steps=4_000, seed=0)[1] == "batched"
     assert 4_000 <= len(calls) < 6_000  # the replay leaves no trace
 
@@ -296,6 +301,7 @@ def test_a_predict_that_takes_only_batches():
 
     data = collect(gym.make("CartPole-v1"), Model(), n_steps=100, seed=0)
     assert_like_a_plain_loop(data, gym.make("CartPole-v1"), lean, 0)
+    assert_same(*(collect("CartPole-v1", f, n_steps=4_000, seed=0) for f in (Model(), lean)))
 
 
 def test_a_run_of_any_length_starts_at_once():

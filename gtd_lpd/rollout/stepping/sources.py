@@ -89,8 +89,7 @@ class EnvSource:
         """Return the env, making it if need be."""
         if self._env is None and self._make is not None:
             # Seeded, so that an env that draws its task when made is one env everywhere.
-            streams = Streams(self._seed)
-            with streams.seeding(), streams.as_entropy():
+            with Streams(self._seed).seeding():
                 made = self._make()
             self._env = _as_env(made)
             if self._env is None:
