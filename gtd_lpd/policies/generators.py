@@ -31,6 +31,7 @@ _PLAIN = (str, bytes, int, float, type(None), np.ndarray, np.generic, np.dtype, 
 LIBRARIES = sys.stdlib_module_names | {
     "d3rlpy",
     "gtd_lpd",
+    "gtd_lpd_envs",
     "gymnasium",
     "jax",
     "numpy",

@@ -21,7 +21,7 @@ _SPOT_CHECK = 64
 _BLOCK = 1_999
 # The state is looked at after this many separate calls, or fewer if it is so large that the looks
 # would cover more than _MAX_LOOKED_AT values.
-_LOOKS, _MAX_LOOKED_AT = 16, 5_000
+_LOOKS, _MAX_LOOKED_AT = 8, 5_000
 
 
 def has_memory(actor: Actor, obs: NDArray[Any], before: Snapshot) -> bool:

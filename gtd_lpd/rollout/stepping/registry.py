@@ -9,6 +9,7 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import VectorEnv
 
 import gtd_lpd_envs
+from gtd_lpd.policies.seeding import Streams
 from gtd_lpd.rollout.stepping.wrappers import env_name
 
 # Gymnasium's own vector entry points are used only where they have been checked against the single
@@ -22,7 +23,7 @@ def find_spec(env_id: str) -> EnvSpec:
         return gym.spec(env_id)
     try:
         # Only `make` imports the module that an id names, and finds its latest version.
-        with closing(gym.make(env_id)) as env:
+        with Streams(0).seeding(), closing(gym.make(env_id)) as env:
             return gym.spec(env_name(env))
     except (gym.error.UnregisteredEnv, gym.error.DeprecatedEnv) as error:
         raise ValueError(f"env must be a registered id, got {env_id!r}: {error}") from None

@@ -56,8 +56,7 @@ class EnvSource:
         self._env: Any = None
         self._autoreset: str | None = None
         if isinstance(env, str):
-            with Streams(seed).seeding():  # it may make an env, which may draw
-                self.spec = find_spec(env)
+            self.spec = find_spec(env)
             lanes = lane_count(n_steps, self.spec.max_episode_steps)
             self._make = partial(_make_registered, self.spec, lanes)
         elif (given := _as_env(env)) is not None:
