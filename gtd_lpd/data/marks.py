@@ -48,6 +48,7 @@ _CORRELATED = 0.5
 _STANDARD_ERRORS = 4
 _ROUNDING = 1e-6  # of a column's range
 _TIE = 0.01  # of a typical move's squared size; keeps rounding from ranking equal moves
+_TOO_LONG = 3  # times the longest other episode
 _LONG_EPISODE = 5  # steps; beside shorter ones, many of one step are natural
 
 
@@ -124,15 +125,21 @@ def _held_flag(s: _Steps) -> bool:
 
 
 def _padding(s: _Steps) -> bool:
-    breaks = np.flatnonzero(jumps(s.obs, s.next_obs, ~s.last))
-    idle = (s.state == s.next_state) & ~s.last
-    idle &= (s.state == np.roll(s.state, 1)) | (s.state == np.roll(s.state, -1))
-    tail = np.argmin((idle & (s.state == s.state[-1]))[::-1])
-    if tail >= _LONG_EPISODE and idle.sum() == tail and s.first[-tail]:
-        return True  # The log's only idle steps are a last episode that does nothing else.
-    touched = np.where(idle[breaks], breaks, breaks + 1)
-    alike = (s.obs[touched] == s.obs[touched[-1:]]).all(axis=1)
-    return _mostly(idle[touched] & alike) and not s.last[s.state == s.state[touched[-1]]].any()
+    breaks = jumps(s.obs, s.next_obs, ~s.last)
+    # Stretches of rows that follow one another, and those in which nothing moves or ends.
+    heads = np.flatnonzero(s.first | np.roll(breaks, 1))
+    tails, moving = np.append(heads[1:], len(breaks)) - 1, s.state != s.next_state
+    idle = ~np.logical_or.reduceat(moving, heads) & (s.data.interrupted | ~s.last)[tails]
+    if not (
+        idle.any() and moving.any() and _mostly(s.state[heads[idle]] == s.state[heads[idle][-1]])
+    ):
+        return False
+    if breaks.any():
+        return _mostly((idle | np.roll(idle, -1))[breaks[tails]])
+    # A real episode may stand still too, but not where no other step does, nor for so long.
+    lengths = tails - heads + 1
+    alone = lengths[idle].sum() == (~moving).sum() >= _LONG_EPISODE
+    return bool(alone or lengths[idle].max() > _TOO_LONG * lengths[~idle].max())
 
 
 def _large(moves: NDArray[Any], ordinary: Mask) -> Mask:

@@ -44,6 +44,13 @@ def unfilled(n):
     return {k: np.concatenate([v, np.zeros_like(v)]) for k, v in log.items()}
 
 
+def unfilled_envs():
+    """Each env has filled 200 of its 400 rows, which is just one episode."""
+    log, t = collected("Pendulum-v1"), np.arange(2500) % 400
+    log["obs"][t >= 200] = log["next_obs"][t >= 200] = 0
+    return log | {"interrupted": t == 399}
+
+
 def pieces(states, length, rewards=0.0):
     cut = np.arange(len(states) - 1) % length == length - 1
     return columns(states[:-1], states[1:], truncated=cut, rewards=rewards)
@@ -67,6 +74,13 @@ def collected(name, policy="random", **options):
     return {field: getattr(data, field) for field in (*FIELDS, "interrupted")}
 
 
+def patients():
+    states = (np.random.default_rng(0).random((100, 7)) < 0.1).cumsum(axis=1)
+    last = np.arange(600) % 6 == 5
+    log = columns(states[:, :-1].ravel(), states[:, 1:].ravel(), truncated=last)
+    return log | {"interrupted": last}
+
+
 def coin(seed, chance, states=1):
     rng = np.random.default_rng(seed)
     obs = rng.integers(states, size=2001)
@@ -86,6 +100,7 @@ FAULTY = {
     "held flag, no next_obs": (HELD_FLAG, lambda: goal(next_known=False)),
     "held flag, jitter": (HELD_FLAG, lambda: goal(next_known=False, noise=0.1)),
     "unfilled buffer": (PADDING, lambda: unfilled(301)),
+    "unfilled envs": (PADDING, unfilled_envs),
     "unfilled after an end": (PADDING, lambda: unfilled(300)),
 }
 CLEAN = {
@@ -109,6 +124,7 @@ CLEAN = {
     "continuing cycle": lambda: pieces(np.arange(3000) % 5, 50),
     "days with an hour": lambda: pieces(np.c_[walk(2), np.arange(3000) % 24], 24),
     "absorbing state": lambda: pieces(np.minimum(np.arange(3000), 7), 100),
+    "patients who stay as they are": patients,
     "bandit": lambda: coin(0, 1.0, states=3),
     "mostly one step": lambda: coin(0, 0.9),
     "mostly one step, two states": lambda: coin(0, 0.8, states=2),

@@ -96,6 +96,7 @@ def read_blocks(path: Path, name: str, encoding: str | None, *, quoted: bool) ->
     line, rest, room = 1, b"", max(_SMALL, MAX_EXPANSION * path.stat().st_size)
     with open_bytes(path, name) as file:
         while (read := file.read(CHUNK_BYTES)) or rest or (decoder and decoder.getstate()[0]):
+            read += file.readline(MAX_CELL)  # Usually leaves no rest, which saves two copies.
             if (room := room - len(read)) < 0:
                 raise ValueError(
                     f"{name} expands over the limit of {MAX_EXPANSION} times its size; if you "
@@ -105,7 +106,7 @@ def read_blocks(path: Path, name: str, encoding: str | None, *, quoted: bool) ->
                 rest += decoder.decode(read, not read).encode("utf-8", "surrogateescape")
             else:
                 rest += read
-            end = _last_line_end(rest, quoted) if len(read) == CHUNK_BYTES else len(rest)
+            end = _last_line_end(rest, quoted) if len(read) >= CHUNK_BYTES else len(rest)
             raw, rest = rest[:end], rest[end:]
             if b"\r" in raw:
                 raw = raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n")

@@ -31,7 +31,7 @@ Steps = dict[str, Any]
 Mask = NDArray[np.bool_]
 
 CHUNK_ROWS = 2**16  # read at a time, unless they would pass
-CHUNK_BYTES = 2**22
+CHUNK_BYTES = 2**23
 EXACT_INTEGERS = 2**53  # in a float
 LABELS_HINT = "if this column holds names, pass labels=[{!r}]"
 _LISTED = 5  # places in a warning

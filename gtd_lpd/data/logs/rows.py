@@ -20,6 +20,10 @@ _WAY_FORWARD = {
     "action": "; fill it in or, for the logged policy's value, pass columns={{'action': None}}",
 }
 _WAY_FORWARD["next_obs"] = _WAY_FORWARD["obs"]
+_WAY_FORWARD |= dict.fromkeys(
+    ("behavior_prob", "behavior_log_prob"),
+    "; fill it in or, to do without, pass columns={{'behavior_prob': None}}",
+)
 
 
 def check_shapes(log: Log) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,9 @@ from gtd_lpd.data.layout import Layout
 from gtd_lpd.data.logs.log import EXACT_INTEGERS, Log
 from gtd_lpd.data.logs.names import split_entry
 from gtd_lpd.data.logs.options import Reading
+
+# What a word processor makes of quotes and hyphens.
+_TYPOGRAPHY = str.maketrans("\u2018\u2019\u201c\u201d\u2010\u2013\u2014\u2212", "''\"\"----")
 
 
 def share_labels(log: Log, reading: Reading) -> None:
@@ -25,16 +28,20 @@ def share_labels(log: Log, reading: Reading) -> None:
         log.labels = log.labels | dict.fromkeys(pair, shared)
     for name in sorted(log.labels.keys() - {"next_obs", *log.layouts, *reading.labels}):
         for column, words in zip(log.headers[name], log.labels[name], strict=True):
-            counts = Counter(map(str.casefold, words or ()))
+            seen = dict[str, str]()
             # Single letters often mean other things in either case.
-            alike = [word for word in words or () if counts[word.casefold()] > 1 and word[1:]]
-            if alike and column not in reading.labels:
-                twins = [word for word in alike if word.casefold() == alike[0].casefold()]
+            twins = [(seen.setdefault(_folded(w), w), w) for w in words or () if len(w) > 1]
+            twins = [(one, other) for one, other in twins if one != other]
+            if twins and column not in reading.labels:
                 log.doubt(
-                    f"case of {column}",
-                    f"{twins[0]!r} and {twins[1]!r} in {column!r} differ only in case, and count "
-                    f"as two labels. Spell them alike, or pass labels=[{column!r}]",
+                    f"twins in {column}",
+                    f"{twins[0][0]!r} and {twins[0][1]!r} in {column!r} differ only in case or "
+                    f"typography, and count as two. Spell them alike, or pass labels=[{column!r}]",
                 )
+
+
+def _folded(word: str) -> str:
+    return unicodedata.normalize("NFKC", word).casefold().translate(_TYPOGRAPHY)
 
 
 def describe(log: Log, name: str, *arrays: NDArray[Any]) -> tuple[Layout, list[NDArray[Any]]]:

@@ -24,7 +24,7 @@ from gtd_lpd.data.logs.tables import Table
 
 _DELIMITERS = ",\t;|"
 _HEADER_WITHIN = 100  # lines
-_CACHED = 2**18  # bytes; Arrow is quickest on blocks that fit in the processor's cache
+_THREAD_BLOCK = 2**21  # bytes that one of Arrow's threads parses
 _PLAIN = {r"-?[0-9.]+([eE][+-]?[0-9]+)?": pa.float64(), "[Tt]rue|TRUE|[Ff]alse|FALSE": pa.bool_()}
 
 
@@ -138,7 +138,7 @@ def _split_plain(body: bytes, delimiter: str, width: int, episode: list[int]) ->
         return None
     for i in episode:  # As floats, the labels 1.1 and 1.10 would be one.
         types[i] = pa.int64() if re.fullmatch("0|[1-9][0-9]*", cells[i]) else pa.string()
-    columns = _split_regular(body, delimiter, types, _CACHED)
+    columns = _split_regular(body, delimiter, types, _THREAD_BLOCK)
     for column in columns or []:
         # Floats would merge large ids.
         if column.type == pa.float64() and (np.abs(np.asarray(column)) >= EXACT_INTEGERS).any():
@@ -158,7 +158,10 @@ def _split_regular(
             pa.BufferReader(body),
             pyarrow.csv.ReadOptions(column_names=names, block_size=block_size),
             pyarrow.csv.ParseOptions(
-                delimiter=delimiter, newlines_in_values=has_quotes, ignore_empty_lines=False
+                delimiter=delimiter,
+                quote_char=has_quotes and '"',
+                newlines_in_values=has_quotes,
+                ignore_empty_lines=False,
             ),
             pyarrow.csv.ConvertOptions(
                 column_types=dict(zip(names, types, strict=True)), null_values=[""]

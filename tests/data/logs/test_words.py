@@ -80,6 +80,8 @@ def test_spellings_of_one_label(read):
     assert data.layout.labels == (("Zoë b",),)
     with pytest.warns(UserWarning, match="'Ill' and 'ill' in 's' differ only in case"):
         read("s,r\nill,0\nIll,0\n", one_step=True)
+    with pytest.warns(UserWarning, match="differ only in case or typography"):
+        read("s,r\nlow-dose,0\nlow\u2013dose,0\n", one_step=True)
     with pytest.warns(UserWarning, match="read as Windows-1252"):
         read("s,r\nждя,0\n".encode("cp1251"), one_step=True)
 
