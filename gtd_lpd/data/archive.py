@@ -72,5 +72,10 @@ class Archive(Mapping[str, NDArray[Any]]):
     def _check_size(self, declared: int, entry: zipfile.ZipInfo) -> None:
         if declared > entry.file_size:
             raise ValueError(f"it declares {declared:,} bytes, and holds {entry.file_size:,}")
-        if declared > max(_LARGE_ARRAY, MAX_EXPANSION * self._n_bytes):
-            raise ValueError(f"it expands over the limit of {MAX_EXPANSION} times the file's size")
+        check_expansion(declared, self._n_bytes)
+
+
+def check_expansion(array_bytes: int, file_bytes: int) -> None:
+    """Refuse an array that is far too large for the file that it comes from."""
+    if array_bytes > max(_LARGE_ARRAY, MAX_EXPANSION * file_bytes):
+        raise OSError(f"it expands over the limit of {MAX_EXPANSION} times the file's size")

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gtd_lpd._checks import refuse_if_large
+from gtd_lpd.data.inputs import as_array, by_name, column_names, holds_arrays, numeric
 from gtd_lpd.data.labels import Labels, decode, encode, find_labels, unite
 
 
@@ -86,21 +87,21 @@ class Layout:
         """Describe a batch whose space is unknown. Integer columns count as discrete."""
         if isinstance(batch, Mapping):
             return cls._join([cls.infer(part) for part in batch.values()], tuple(batch))
-        if isinstance(batch, tuple) and _holds_arrays(batch):
+        if isinstance(batch, tuple) and holds_arrays(batch):
             return cls._join([cls.infer(part) for part in batch], None)
         if isinstance(batch, list) and batch and isinstance(batch[0], Mapping):
             return cls.infer({key: [point[key] for point in batch] for key in batch[0]})
         if isinstance(batch, list) and batch and isinstance(batch[0], tuple):
             return cls._join([cls.infer(list(part)) for part in zip(*batch, strict=True)], None)
-        array = _array(batch)
+        array = as_array(batch)
         if array.dtype.kind in "OU" and array.size:
             cells = np.array(batch, dtype=object).reshape(len(array), -1)
             if any(labels := find_labels(cells)):
                 dtype = encode(cells, labels).dtype
                 return cls._leaf(
                     array.shape[1:], dtype, -np.inf, np.inf, dtype.kind != "f"
-                ).with_columns(labels, _column_names(batch))
-        array = _numeric(array)
+                ).with_columns(labels, column_names(batch))
+        array = numeric(array)
         return cls._leaf(array.shape[1:], array.dtype, -np.inf, np.inf, array.dtype.kind != "f")
 
     def with_columns(self, labels: Labels = (), names: Sequence[str] | None = None) -> Layout:
@@ -155,37 +156,22 @@ class Layout:
         `batch` is a list of points, a vector env's tuple or dict of arrays, or already packed.
         Labelled columns may hold their words. A DataFrame's columns are found by `names`.
         """
-        batch = self._by_name(batch)
+        if self.names is not None and not self.parts:
+            batch = by_name(batch, self.names, has_words=any(self.labels))
         pieces = self._pieces(batch)
         if pieces is not None:
             packed = [part.pack(piece) for part, piece in zip(self.parts, pieces, strict=True)]
             if len(set(lengths := [len(p) for p in packed])) > 1:
                 raise ValueError(f"expected parts of one length, got {lengths}")
             return np.hstack([p.reshape(len(p), math.prod(p.shape[1:])) for p in packed])
-        array = _array(batch)
+        array = as_array(batch)
         # Only an array of numbers is surely packed: the 3 in a list may be the label "3".
         is_packed = isinstance(batch, np.ndarray) and array.dtype.kind in "biuf"
         if is_packed or not any(self.labels):
-            return self._shaped(_numeric(array))
+            return self._shaped(numeric(array))
         cells = self._shaped(np.array(batch, dtype=object))
         codes = encode(cells.reshape(len(cells), self.size), self.labels)
         return codes.reshape(cells.shape).astype(np.result_type(codes, self.dtype))
-
-    def _by_name(self, batch: Any) -> Any:
-        """Put the columns of a table, or of a list of dicts, in the order of `names`."""
-        if self.names is None or self.parts:
-            return batch
-        if isinstance(batch, list) and batch and isinstance(batch[0], Mapping):
-            batch = {name: [point.get(name) for point in batch] for name in batch[0]}
-        given = list(batch) if isinstance(batch, Mapping) else _column_names(batch)
-        if given is None:
-            return batch
-        if missing := [name for name in self.names if name not in given]:
-            if isinstance(batch, Mapping) or len(missing) < self.size or any(self.labels):
-                raise ValueError(f"expected the columns {list(self.names)}, but got {given}")
-            return batch
-        columns = [np.asarray(batch[name]) for name in self.names]
-        return np.column_stack([c.astype(object) if any(self.labels) else c for c in columns])
 
     def _shaped(self, array: NDArray[Any]) -> NDArray[Any]:
         if array.shape[1:] == self.shape:
@@ -275,38 +261,7 @@ class Layout:
         return leaf.with_columns(state.get("labels", ()), state.get("names"))
 
 
-def _holds_arrays(batch: Any) -> bool:
-    """Say whether this is an array, or tuples and dicts with only arrays in them."""
-    if isinstance(batch, Mapping):
-        batch = tuple(batch.values())
-    if isinstance(batch, tuple):
-        return bool(batch) and all(map(_holds_arrays, batch))
-    return isinstance(batch, np.ndarray)
-
-
 def _bound_to_json(bound: NDArray[np.float64]) -> list[str]:
     # Strings, because JSON has no infinity; one entry if all agree, as they do in an image.
     same = bool((bound == bound[:1]).all())
     return [repr(value) for value in (bound[:1] if same else bound).tolist()]
-
-
-def _column_names(batch: Any) -> list[str] | None:
-    """Return the names in a pandas, polars or Arrow table."""
-    names = getattr(batch, "column_names", getattr(batch, "columns", None))
-    return list(names) if names is not None and all(isinstance(n, str) for n in names) else None
-
-
-def _array(batch: Any) -> NDArray[Any]:
-    try:
-        array = np.asarray(batch)
-    except ValueError:
-        raise ValueError("expected a batch of points that all have one shape") from None
-    if array.ndim == 0:
-        raise ValueError(f"expected a batch, got the single value {batch!r}; put it in a list")
-    return array
-
-
-def _numeric(array: NDArray[Any]) -> NDArray[Any]:
-    if array.dtype.kind not in "biuf":
-        raise TypeError(f"expected numbers, got values of type {array.dtype}")
-    return array

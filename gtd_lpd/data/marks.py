@@ -41,6 +41,7 @@ MARKS = (RESET_ROWS, RESET_OBS, HELD_FLAG, PADDING)
 _MAX_STEPS = 100_000
 _MAX_CELLS = 4_000_000
 _NEARLY_ALL = 0.9  # leaves room for the episodes that a recording starts or stops in
+_ENOUGH = 20  # ordinary steps to compare with
 _RARE = 0.01  # the share of ordinary steps that count as large
 _CHANCE = 1e-5  # of a false alarm on one log
 _NOTICEABLE = 0.15  # a smaller share of odd steps is no fault of the loop, however significant
@@ -75,7 +76,7 @@ class _Steps:
 
     def are_resets(self, rows: Mask, ordinary: Mask) -> bool:
         """Say whether the rows lead where the dynamics would not, and forget where they were."""
-        if not ordinary.any() or _remembers(self.obs[rows], self.next_obs[rows]):
+        if ordinary.sum() < _ENOUGH or _remembers(self.obs[rows], self.next_obs[rows]):
             return False
         pairs = self.state * np.uint64(3) + self.next_state
         seen, counts = np.unique(pairs[ordinary], return_counts=True)
@@ -99,12 +100,13 @@ def _reset_rows(s: _Steps) -> bool:
     rows = np.append(False, ended[:-1])
     if not rows.any() or s.last[rows].any() or np.ptp(rewards[rows]) > 0:
         return False
+    if _mostly(s.state[rows] == s.state[0]):
+        return False  # These start where the first episode did.
     # Were a terminal state also the log's first, next_obs would only be a placeholder.
     from_finals = _mostly(np.isin(s.state[rows], s.next_state[ended]))
     from_finals &= s.state[0] not in s.next_state[data.terminated]
     # Without next_obs the final states are unknown, but the log's first step is a real one.
     own_reward = _mostly(rewards[~rows] != rewards[rows][0]) and rewards[0] != rewards[rows][0]
-    own_reward &= not _mostly(s.state[rows] == s.state[0])
     return (from_finals or own_reward) and s.are_resets(rows, ~rows & ~s.last)
 
 

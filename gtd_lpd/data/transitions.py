@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from gtd_lpd._checks import check_int, check_real
 from gtd_lpd._files import PathLike
+from gtd_lpd.data.checks import as_flags, as_packed, as_probabilities, as_scalars
 from gtd_lpd.data.labels import recode
 from gtd_lpd.data.layout import Layout
 from gtd_lpd.data.logs.log import COLUMNS
-from gtd_lpd.data.logs.rows import MAX_PROBABILITY
 from gtd_lpd.data.logs.write import write_steps
 
 
@@ -75,12 +75,12 @@ class Transitions:
         notes: Iterable[str] = (),
     ) -> None:
         inferred = layout is None
-        layout, obs = _pack("obs", obs, layout)
+        layout, obs = as_packed("obs", obs, layout)
         if inferred and any(layout.labels):
             # A final state may be in next_obs alone.
-            found, layout = layout, layout.united([_pack("next_obs", next_obs, None)[0]])
+            found, layout = layout, layout.united([as_packed("next_obs", next_obs, None)[0]])
             obs = recode(obs, found.labels, layout.labels)
-        next_obs = _pack("next_obs", next_obs, layout)[1]
+        next_obs = as_packed("next_obs", next_obs, layout)[1]
         if (
             inferred
             and obs.dtype.kind != "f"
@@ -88,10 +88,10 @@ class Transitions:
             and (next_obs % 1).any()
         ):
             # Whole numbers in obs were chance: as categories, next_obs would be rounded.
-            found, (layout, obs) = layout, _pack("obs", obs.astype(next_obs.dtype), None)
+            found, (layout, obs) = layout, as_packed("obs", obs.astype(next_obs.dtype), None)
             layout = layout.with_columns(found.labels, found.names)
         actions = np.zeros((len(obs), 0)) if actions is None else actions
-        action_layout, actions = _pack("actions", actions, action_layout)
+        action_layout, actions = as_packed("actions", actions, action_layout)
         if len(obs) == 0:
             raise ValueError("obs is empty: Transitions needs at least one step")
         if interrupted is None:
@@ -99,12 +99,12 @@ class Transitions:
         columns = {
             "obs": obs,
             "actions": actions,
-            "rewards": _scalars("rewards", rewards).astype(np.float64, copy=False),
+            "rewards": as_scalars("rewards", rewards).astype(np.float64, copy=False),
             "next_obs": next_obs,
-            "terminated": _flags("terminated", terminated),
-            "truncated": _flags("truncated", truncated),
-            "behavior_prob": _probabilities(behavior_prob, action_layout),
-            "interrupted": _flags("interrupted", interrupted),
+            "terminated": as_flags("terminated", terminated),
+            "truncated": as_flags("truncated", truncated),
+            "behavior_prob": as_probabilities(behavior_prob, action_layout),
+            "interrupted": as_flags("interrupted", interrupted),
         }
         for name, column in columns.items():
             if column is not None and len(column) != len(obs):
@@ -224,46 +224,3 @@ def check_has_actions(data: Transitions) -> None:
             "the log has no action column, so only the policy that made it can be evaluated; "
             "leave out policy, or name the column with columns={'action': ...}"
         )
-
-
-def _pack(name: str, batch: Any, layout: Layout | None) -> tuple[Layout, NDArray[Any]]:
-    try:
-        layout = layout or Layout.infer(batch)
-        packed = layout.pack(batch)
-    except (TypeError, ValueError) as error:
-        raise type(error)(f"{name}: {error}") from None
-    if packed.dtype.kind == "f":
-        _require(name, packed, np.isfinite(packed), "finite")
-    return layout, packed
-
-
-def _require(name: str, column: NDArray[Any], good: NDArray[np.bool_], wanted: str) -> None:
-    if not good.all():
-        where = tuple(np.argwhere(~good)[0])
-        raise ValueError(f"{name} must be {wanted}, but step {where[0]} has {column[where]}")
-
-
-def _scalars(name: str, values: ArrayLike) -> NDArray[Any]:
-    column = _pack(name, list(values) if isinstance(values, tuple) else values, None)[1]
-    if column.size != len(column):
-        raise ValueError(f"{name} must have one number a step, got shape {column.shape}")
-    return column.reshape(-1)
-
-
-def _flags(name: str, values: ArrayLike) -> NDArray[np.bool_]:
-    column = _scalars(name, values)
-    if column.dtype != bool:
-        _require(name, column, (column == 0) | (column == 1), "True, False, 1 or 0")
-    return column.astype(bool, copy=False)
-
-
-def _probabilities(values: ArrayLike | None, actions: Layout) -> NDArray[np.float64] | None:
-    if values is None:
-        return None
-    column = _scalars("behavior_prob", values).astype(np.float64, copy=False)
-    _require("behavior_prob", column, column > 0, "above 0, since the action was taken")
-    # For continuous actions these are densities, which have no upper limit.
-    if actions.size and actions.discrete.all():
-        wanted = "at most 1 for a discrete action, or it is not a probability"
-        _require("behavior_prob", column, column <= MAX_PROBABILITY, wanted)
-    return column

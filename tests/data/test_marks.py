@@ -114,6 +114,7 @@ CLEAN = {
             "Blackjack-v1",
         ]
     },
+    "two steps": lambda: collected("FrozenLake-v1", max_episode_steps=2),
     "cliff": lambda: collected("CliffWalking-v1", max_episode_steps=3),
     "stuck at the start": lambda: collected("FrozenLake-v1", lambda obs: 0, is_slippery=False),
     "harmless reset obs": lambda: vector_log("CartPole-v1", "SameStep"),

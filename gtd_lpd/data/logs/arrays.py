@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gtd_lpd._checks import import_extra
+from gtd_lpd.data.archive import check_expansion
 from gtd_lpd.data.logs.columns import SPARE, match_columns
 from gtd_lpd.data.logs.log import CHUNK_BYTES, Log, Origin, episode_labels
 from gtd_lpd.data.logs.options import Reading
@@ -24,6 +25,7 @@ def read_hdf5(path: Path, name: str, reading: Reading) -> Iterator[Log]:
 
     def note(key: str, item: Any) -> None:
         if isinstance(item, h5py.Dataset) and item.shape and not (item.external or item.is_virtual):
+            check_expansion(item.nbytes, path.stat().st_size)
             datasets[key] = item
 
     try:

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import math
-import re
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from gtd_lpd._checks import check_choice
+from gtd_lpd.data.logs.entries import in_order, listed, owner, paired
 from gtd_lpd.data.logs.names import (
     BESIDE_S,
     CLOCKS,
@@ -26,7 +24,6 @@ Choices = dict[str, list[str]]
 SPARE = "spare"  # stands for the unused columns whose names suggest a flag or a probability
 MAX_COLUMNS = 250_000  # holds obs and next_obs of an Atari frame, a column a pixel
 _REQUIRED = ("obs", "reward")
-_LISTED = 12  # names at each end of a message's list
 
 
 def check_columns(columns: ColumnMap | None) -> Choices:
@@ -91,8 +88,8 @@ def _match(header: Sequence[str], choices: Choices) -> dict[str, list[int]]:
     free = {i: split_name(name) for i, name in enumerate(header) if i not in taken}
     entries: dict[str, list[int]] = {}
     for i, (stem, index) in list(free.items()):
-        if owner := _owner(header[i]):
-            entries.setdefault(owner, []).append(i)
+        if field := owner(header[i]):
+            entries.setdefault(field, []).append(i)
         elif (field := FIELD_OF.get(stem)) and (field in VECTORS or not index):
             del free[i]
             if field not in choices:
@@ -112,27 +109,18 @@ def _match(header: Sequence[str], choices: Choices) -> dict[str, list[int]]:
         found["timestamp"] = []
     for field in found.keys() - choices.keys():
         if found[field] != entries.get(field):
-            found[field] = _in_order(field, found[field], header)
+            found[field] = in_order(field, found[field], header)
     for field in _REQUIRED:
         if not found.get(field):
             raise ValueError(
-                f"no column for {field} among {_listed(header)}; "
+                f"no column for {field} among {listed(header)}; "
                 f"name it with columns={{{field!r}: ...}}"
             )
     if found.get("next_obs") and not {"obs", "next_obs"} <= choices.keys():
-        found["next_obs"] = _paired(found["obs"], found["next_obs"], header)
+        found["next_obs"] = paired(found["obs"], found["next_obs"], header)
     used = {i for positions in found.values() for i in positions}
     found[SPARE] = [i for i in free if i not in used and suggests(header[i])]
     return {field: positions for field, positions in found.items() if positions}
-
-
-def _owner(name: str) -> str | None:
-    """Return the field of a named entry: "obs:age", or "observations/age" in nested arrays."""
-    group, slash, _ = name.partition("/")
-    field = split_entry(name)[0] or (FIELD_OF.get(split_name(group)[0]) if slash else None)
-    return (
-        field if field in VECTORS and split_name(name)[0] not in FIELD_OF else split_entry(name)[0]
-    )
 
 
 def _fall_back(
@@ -163,57 +151,6 @@ def _find(field: str, name: str, header: Sequence[str]) -> list[int]:
     if not same:
         hint = "" if all(map(str.isascii, header)) else "; if these look garbled, pass encoding"
         raise ValueError(
-            f"columns[{field!r}] names {name!r}, which is not among {_listed(header)}{hint}"
+            f"columns[{field!r}] names {name!r}, which is not among {listed(header)}{hint}"
         )
-    return _in_order(field, same, header)
-
-
-def _in_order(field: str, positions: list[int], header: Sequence[str]) -> list[int]:
-    """Sort numbered columns, having checked that they make up one whole vector."""
-    if len(positions) <= 1:
-        return positions
-    parts = {i: split_name(header[i]) for i in positions}
-    first, seen = positions[0], dict[tuple[int, ...], int]()
-    for i, (stem, index) in parts.items():
-        if index in seen or stem != parts[first][0] or len(index) != len(parts[first][1]):
-            j = seen.get(index, first)
-            fix = "rename one" if header[i] == header[j] else "choose with the columns option"
-            raise ValueError(
-                f"columns {j + 1} ({header[j]!r}) and {i + 1} ({header[i]!r}) could both be "
-                f"{field}; {fix}"
-            )
-        seen[index] = i
-    axes = list(zip(*seen, strict=True))
-    positions = [seen[index] for index in sorted(seen)]
-    if len(seen) != math.prod(max(axis) - min(1, *axis) + 1 for axis in axes):
-        raise ValueError(
-            f"the numbers of the {field} columns {_listed([header[i] for i in positions])} have "
-            f"a gap; if none is missing, list them in columns={{{field!r}: [...]}}"
-        )
-    return positions
-
-
-def _paired(obs: list[int], next_obs: list[int], header: Sequence[str]) -> list[int]:
-    """Return the next_obs columns in the order of the obs columns, which they must match."""
-    names = [[header[i] for i in positions] for positions in (obs, next_obs)]
-    named = all(_owner(name) for name in (*names[0], *names[1]))
-    keys: list[list[Any]] = [
-        [re.split("[:/]", name, maxsplit=1)[1] if named else split_name(name)[1] for name in some]
-        for some in names
-    ]
-    if named and sorted(keys[0]) == sorted(keys[1]):
-        place = dict(zip(keys[1], next_obs, strict=True))
-        return [place[key] for key in keys[0]]
-    if all(keys[0]) and all(keys[1]) and keys[0] != keys[1]:
-        raise ValueError(
-            f"the obs columns {_listed(names[0])} do not match the next_obs columns "
-            f"{_listed(names[1])}; list both with the columns option"
-        )
-    return next_obs
-
-
-def _listed(names: Sequence[str]) -> str:
-    shown = [repr(name[:60]) for name in names]
-    if len(shown) > 2 * _LISTED:
-        shown[_LISTED:-_LISTED] = ["..."]
-    return ", ".join(shown)
+    return in_order(field, same, header)

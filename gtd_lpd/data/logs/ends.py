@@ -15,6 +15,7 @@ from gtd_lpd.data.logs.rows import closing_rows, of_next, padded_rows
 
 # Any of these shows an end that is no termination.
 _BOUNDARIES = {"truncated", "episode", "is_first", "is_last", "reset"}
+_SHORTEST_TIME_LIMIT = 50  # steps, as in Gymnasium's Reacher
 
 
 def flags(log: Log, reading: Reading) -> tuple[Mask, Mask]:
@@ -55,7 +56,23 @@ def flags(log: Log, reading: Reading) -> tuple[Mask, Mask]:
             "runs on into the next. Add one or, if none was cut off, pass "
             "columns={'truncated': None}",
         )
+    elif "reset" in has and not has & {"truncated", "is_first"}:
+        _check_time_limit(log, reading, terminated)
     return terminated, truncated
+
+
+def _check_time_limit(log: Log, reading: Reading, terminated: Mask) -> None:
+    """Warn of one flag an episode, as imitation has, that seems to be set by a time limit."""
+    tails = np.flatnonzero(log.flag("reset"))
+    lengths, name = np.diff(tails, prepend=-1), log.headers["terminated"][0]
+    longest = terminated[tails] & (lengths == lengths.max(initial=_SHORTEST_TIME_LIMIT))
+    if longest.sum() > 1 and not reading.columns.keys() & {"terminated", "truncated"}:
+        log.doubt(
+            "flags",
+            f"{name!r} counts as termination, but the longest episodes all have {lengths.max()} "
+            f"steps, as at a time limit. If it is one, pass columns={{'truncated': {name!r}}}, and "
+            f"if not, columns={{'terminated': {name!r}}}",
+        )
 
 
 def resets(log: Log) -> Mask:

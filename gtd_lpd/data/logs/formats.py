@@ -23,7 +23,8 @@ if TYPE_CHECKING:
 FORMATS = {
     "text": ("labels", "decimal", "encoding", "delimiter"),
     "JSON Lines": ("labels", "decimal", "encoding"),
-    **dict.fromkeys(("Parquet", "Feather", "DataFrame", "table", "dict"), ("labels", "decimal")),
+    **dict.fromkeys(("Parquet", "Feather"), ("labels", "decimal")),
+    **dict.fromkeys(("DataFrame", "table", "dict", "records"), ("labels", "decimal")),
     **dict.fromkeys(("NPZ", "HDF5"), ("labels",)),
     "Minari": (),
 }
@@ -97,6 +98,10 @@ class Part:
             return frames.open_parquet(*arguments, self.groups, list(self.constants))
         if self.kind == "DataFrame":
             return [frames.open_frame(*arguments)]
+        if self.kind == "records":
+            return [
+                frames.from_arrow(_arrow(self.kind).table(frames.by_key(self.place)), self.name, 0)
+            ]
         if self.kind == "table":
             return [frames.open_table(self.place, self.name)]
         readers = {"text": text.open_text, "JSON Lines": jsonl.open_json_lines}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -113,21 +113,28 @@ def open_frame(frame: Any, name: str, reading: Reading) -> Table:
     return Table(origin, [header[i] for i in needed], columns, np.arange(len(frame)))
 
 
+def by_key(records: Sequence[Mapping[Any, Any]]) -> dict[str, Cells]:
+    """Return a column for each key of some dicts."""
+    keys = dict.fromkeys(key for record in records for key in record)
+    return {str(key): to_arrow([record.get(key) for record in records]) for key in keys}
+
+
 def to_arrow(column: Any) -> Cells:
     """Convert a column, which may hold any Python objects."""
     refused = (pa.ArrowException, TypeError, ValueError, OverflowError)
+    if "interval" in repr(getattr(column, "dtype", "")):  # as pandas.cut gives
+        column = column.astype(object).map(str, na_action="ignore")
     with suppress(*refused):
         return pa.array(column, from_pandas=True)
     missing = column.isna() if hasattr(column, "isna") else [cell is None for cell in column]
     cells = [None if empty else cell for cell, empty in zip(column, missing, strict=True)]
     if all(cell is None or isinstance(cell, dict) for cell in cells):
-        keys = dict.fromkeys(key for cell in cells for key in cell or ())
-        parts = [to_arrow([(cell or {}).get(key) for cell in cells]) for key in keys]
-        return pa.StructArray.from_arrays(parts, list(map(str, keys)))
+        parts = by_key([cell or {} for cell in cells])
+        return pa.StructArray.from_arrays(list(parts.values()), list(parts))
     if any(isinstance(cell, np.ndarray | list | tuple) for cell in cells):
         # Arrow takes neither images nor tuples of mixed types.
         with suppress(*refused):
-            rows = [None if cell is None else np.ravel(cell) for cell in cells]
+            rows = [None if cell is None else np.asarray(cell) for cell in cells]
             if any(row is not None and row.dtype.kind == "U" for row in rows):
                 rows = [None if row is None else row.astype(str) for row in rows]
             return pa.array([None if row is None else row.tolist() for row in rows])

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.json
 
 from gtd_lpd.data.logs.decode import MAX_NESTING, Block, read_blocks
-from gtd_lpd.data.logs.frames import to_arrow
+from gtd_lpd.data.logs.frames import by_key
 from gtd_lpd.data.logs.log import Origin
 from gtd_lpd.data.logs.options import Reading
 from gtd_lpd.data.logs.tables import Table
@@ -70,8 +70,7 @@ def _by_python(lines: list[bytes], rows: Any, name: str) -> dict[str, Any]:
                 f"must be ({reason})"
             ) from None
         records.append(record)
-    keys = dict.fromkeys(key for record in records for key in record)
-    return {key: to_arrow([record.get(key) for record in records]) for key in keys}
+    return by_key(records)
 
 
 def _distinct_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

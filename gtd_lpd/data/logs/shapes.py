@@ -25,30 +25,44 @@ def one_row_a_step(
     origin, marks = Origin(name), dict[str, Mask]()
     reference = keys["reward"][0]
     shape, obs = arrays[reference].shape, arrays[keys["obs"][0]]
-    others = [a for key, a in arrays.items() if key not in keys["obs"]]
+    each = [key for key in _flags(keys) if arrays[key].shape == shape[:1]]
+    others = [a for key, a in arrays.items() if key not in (*keys["obs"], *each)]
     side_by_side = len(shape) > 1 and all(a.shape[:2] == shape[:2] for a in others)
     if side_by_side and obs.ndim > 1 and (shape[1] > 1 or (obs.ndim > 2 and obs.shape[1] == 1)):
-        origin, arrays, marks = _env_by_env(name, arrays, keys)
+        is_last = np.arange(shape[1]) == shape[1] - 1
+        arrays = arrays | {key: np.outer(arrays[key], is_last) for key in each}
+        origin, arrays, marks = _env_by_env(name, arrays, keys, by_episode=bool(each))
     n_rows = len(arrays[reference])
     if len(arrays[keys["obs"][0]]) > n_rows and "next_obs" not in keys:
-        marks |= _split_observations(arrays, keys, indices, marks.get("seam"))
+        marks |= _split_observations(arrays, keys, indices, marks.get("seam", marks.get("reset")))
     for key, array in arrays.items():
         if len(array) != n_rows:
             raise ValueError(f"{name}: {key!r} has {len(array)} rows, but {reference!r} {n_rows}")
     return origin, arrays, marks
 
 
-def _env_by_env(name: str, arrays: Arrays, keys: Keys) -> tuple[Origin, Arrays, dict[str, Mask]]:
+def _env_by_env(
+    name: str, arrays: Arrays, keys: Keys, by_episode: bool
+) -> tuple[Origin, Arrays, dict[str, Mask]]:
     """Lay the envs of (steps, envs, ...) arrays end to end; or episodes, if they come first."""
     arrays = {key: np.asarray(array) for key, array in arrays.items()}
-    by_episode = _time_is_second(arrays, keys)
+    by_episode = by_episode or _time_is_second(arrays, keys)
     if not by_episode:
         arrays = {key: array.swapaxes(0, 1) for key, array in arrays.items()}
     count, length = arrays[keys["reward"][0]].shape[:2]
     arrays = {key: array.reshape(-1, *array.shape[2:]) for key, array in arrays.items()}
+    last = np.arange(count * length) % length == length - 1
     unit = "episode" if by_episode else "env"
     origin = Origin(name, lambda row: f"{unit} {row // length}, step {row % length}")
-    return origin, arrays, {"seam": np.arange(count * length) % length == length - 1}
+    # Flags in the middle show that these are envs after all, each stopped in an episode.
+    inner = any(
+        (np.ravel(arrays[k]) == 1)[~last].any() for k in _flags(keys) if arrays[k].size == last.size
+    )
+    return origin, arrays, {"reset" if by_episode and not inner else "seam": last}
+
+
+def _flags(keys: Keys) -> list[str]:
+    return [key for field in _ENDS for key in keys.get(field, [])]
 
 
 def _time_is_second(arrays: Arrays, keys: Keys) -> bool:
@@ -59,7 +73,7 @@ def _time_is_second(arrays: Arrays, keys: Keys) -> bool:
         return bool(
             len(obs) < 2 or (after[:, :-1] == obs[:, 1:]).mean() > (after[:-1] == obs[1:]).mean()
         )
-    ends = np.any([arrays[keys[field][0]] == 1 for field in _ENDS if field in keys], axis=0)
+    ends = np.any([arrays[key] == 1 for key in _flags(keys)], axis=0)
     return bool(ends.ndim > 1 and ends[:, -1].all())
 
 
@@ -69,7 +83,7 @@ def _split_observations(
     """Make obs and next_obs of observations that include each episode's last, if they do."""
     n_rows = len(arrays[keys["reward"][0]])
     n_episodes = len(arrays[keys["obs"][0]]) - n_rows
-    flags = [key for field in _ENDS for key in keys.get(field, [])]
+    flags = _flags(keys)
     last = np.arange(n_rows) == n_rows - 1
     if seams is not None:
         last = seams

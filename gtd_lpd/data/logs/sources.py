@@ -74,6 +74,8 @@ def _in_memory(source: Any) -> tuple[str, str] | None:
         return "DataFrame", "the DataFrame"
     if isinstance(source, getattr(sys.modules.get("minari"), "MinariDataset", ())):
         return "Minari", f"Minari dataset {cast(Any, source).id}"
+    if isinstance(source, list) and source and all(isinstance(row, Mapping) for row in source):
+        return "records", "the list"
     if isinstance(source, Mapping):
         return "dict", "the dict"
     if any(hasattr(source, name) for name in ("__arrow_c_stream__", "to_table", "collect_schema")):

@@ -87,7 +87,7 @@ def _read_fields(log: Log, columns: Columns, table: Table, reading: Reading) -> 
     for field in columns.keys() & VECTORS:
         columns[field] = [leaf for column in columns[field] for leaf in nested.leaves(*column)]
     words = find_words(log, columns, (*reading.labels, *table.labelled))
-    _refuse_summary(log, table, {name for field in VECTORS for name, _ in columns.get(field, [])})
+    _refuse_summary(log, table, {name for name, stated in words.items() if stated})
     if labels := columns.pop("episode", None):
         parts = []
         for name, cells in labels:
@@ -145,7 +145,10 @@ def _read_clocks(log: Log, clocks: dict[str, Any], spelling: Spelling, reading: 
 def _checked(log: Log, name: str, cells: Cells) -> Cells:
     if nested.depth(cells.type) > MAX_NESTING:
         raise log.error(0, name, f"is nested over the limit of {MAX_NESTING} levels")
-    cells = tidy(cells)
+    try:
+        cells = tidy(cells)
+    except pa.ArrowException:
+        raise log.error(0, name, f"holds values of type {cells.type}; make them text") from None
     if is_text(cells) and (row := first(pc.greater(pc.binary_length(cells), MAX_CELL))) >= 0:
         raise log.error(row, name, f"is over the limit of {MAX_CELL:,} characters in a cell")
     return cells
@@ -169,11 +172,11 @@ def _one_row_a_step(log: Log, columns: Columns) -> Log:
     return log
 
 
-def _refuse_summary(log: Log, table: Table, vectors: set[str]) -> None:
+def _refuse_summary(log: Log, table: Table, labelled: set[str]) -> None:
     """Refuse a row of totals, which could pass for a step if its label is in a spare column."""
     last = int(np.searchsorted(table.rows, log.rows[-1]))
     for name, cells in zip(table.header, table.columns, strict=True):
-        if is_text(cells) and name not in vectors:
+        if is_text(cells) and name not in labelled:
             label = tidy(cells[last : last + 1])
             summary = first(pc.match_substring_regex(label, _SUMMARY, ignore_case=True)) == 0
             if summary and first(pc.equal(cells, cells[last])) == last:

@@ -108,6 +108,9 @@ SOURCES = {
     "list": lambda f: parts(f, "csv", [f"parts/part-{i}.csv" for i in range(11)]),
     "arrays": arrays,
     "lists": lambda f: f.to_dict("list"),
+    "records": lambda f: f.to_dict("records"),
+    "a dict an episode": episodes,
+    "episodes by steps": lambda f: pd.DataFrame(episodes(f)).to_dict("list"),
     "arrow": pa.Table.from_pandas,
     "polars": pl.from_pandas,
     "lazy polars": lambda f: pl.from_pandas(f).lazy().cast({pl.String: pl.Categorical}),
@@ -151,6 +154,29 @@ def test_parts_of_a_dict_observation():
 def test_cells_as_numpy_and_torch_print_them(read, cell):
     data = read(f's,a,r\n"{cell}",np.int64(1),tensor(0.25)', one_step=True)
     assert (data.obs.tolist(), data.actions[0], data.rewards[0]) == ([[0.5, 2]], 1, 0.25)
+
+
+def test_episodes_of_several_lengths_as_arrays():
+    obs = [np.arange(6.0).reshape(3, 2), np.arange(8.0).reshape(4, 2)]
+    data = read_transitions({"obs": obs, "rews": [[1, 2], [3, 4, 5]], "terminal": [True, False]})
+    assert data.next_obs[:, 0].tolist() == [2, 4, 2, 4, 6]
+    assert (data.terminated + 2 * data.truncated).tolist() == [0, 1, 0, 0, 2]
+
+
+def test_imitations_terminal_at_a_time_limit():
+    log = {"obs": np.arange(402), "rews": np.ones(400), "terminal": [1, 1], "indices": [200]}
+    with pytest.warns(UserWarning, match="200 steps, as at a time limit"):
+        read_transitions(log)
+    data = read_transitions(log, columns={"truncated": "terminal", "terminated": None})
+    assert data.truncated.sum() == 2 and not data.terminated.any()
+
+
+def test_an_hdf5_file_that_declares_a_huge_array(tmp_path):
+    with h5py.File(tmp_path / "log.h5", "w") as file:
+        for name in "observations", "rewards":
+            file.create_dataset(name, (10**12,), "f4", chunks=(10,))
+    with pytest.raises(ValueError, match=r"log\.h5.*expands over the limit"):
+        read_transitions(tmp_path / "log.h5")
 
 
 def test_parts_must_agree(tmp_path):

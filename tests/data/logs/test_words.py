@@ -63,6 +63,7 @@ def test_words_inside_cells(obs):
         ("ill 3 well", r"row 2, column 's': 'ill' is not a number.*labels=\['s'\]"),
         ("T Y 1", "row 2, column 's': 'T' is not a number"),
         ("0.5kg 0.7kg 1.1kg", "'0.5kg' is not a number"),
+        ("ill well Total", "row 4, column 's': 'Total' marks a summary"),
         ("ill NA well", "row 3, column 's': is empty"),
         ("ill #REF! well", "row 3, column 's': '#REF!' is a spreadsheet's error"),
     ],
@@ -73,6 +74,11 @@ def test_a_doubtful_column_is_refused_until_it_is_named(read, cells, message):
         read(text, one_step=True)
     data = read(text, one_step=True, labels="s")
     assert list(data.layout.points(data.obs)) == cells.split()
+
+
+def test_intervals_from_pandas_are_words():
+    frame = pd.DataFrame({"s": pd.cut([1, 5, 9], [0, 5, 10]), "r": 0})
+    assert gl.read_transitions(frame, one_step=True).layout.labels == (("(0, 5]", "(5, 10]"),)
 
 
 def test_spellings_of_one_label(read):
