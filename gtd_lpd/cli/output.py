@@ -23,12 +23,12 @@ _NAMES = "|".join([*FIT_FLAGS, *LOG_FLAGS, *RUN_FLAGS, "policy", "behavior_polic
 # A name in quotes is a cell or a column, and one beside a slash or a dot is part of a path.
 _NAME = rf"(?<![\w'\"/.-])({_NAMES})(?![\w'\"/-]|\.\w)"
 # Many names are plain words too, so a bare one must stand where only an argument would.
-_BEFORE_NAME = "(?:^|(?<=pass )|(?<=leave out )|(?<=needs ))"
+_BEFORE_NAME = "(?:^|(?<=: )|(?<=pass )|(?<=leave out )|(?<=needs ))"
 _AFTER_NAME = "(?=$|[,;.]| (?:must|or|>|does|needs))"
 _IN_FLAGS: list[tuple[str, Any]] = [
     (r"columns=\{'(\w+)': (.*?)\}", lambda m: f"--column {m[1]}={_listed(m[2])}"),
     (r"columns\['(\w+)'\]", r"--column \1"),
-    (r"the columns option", "--column"),
+    (r"the columns option|(?<=key of )columns", "--column"),
     (r"labels=(\[.*?\])", lambda m: f"--labels {_listed(m[1])}"),
     (r"deterministic=False", "--stochastic"),
     (r"use read_transitions", "use gtd-lpd fit"),
