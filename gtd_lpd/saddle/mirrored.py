@@ -20,10 +20,11 @@ from gtd_lpd.saddle.lpd import Iteration
 from gtd_lpd.saddle.problem import Player, Prox, no_prox
 from gtd_lpd.saddle.steps import constant_steps, shared_direct_steps
 
-_SMOOTHING = 0.2  # the added curvature, as a share of the norm
-_SKEW = 0.5  # the share of the norm that steps allow for N; the full bound is a fifth slower
+# Steps are sized for these shares of M's norm, as L and as |N|. Acceleration deals with the few
+# stiffer directions in fewer iterations than steps that are safe for them would take.
+_BULK, _SKEW = 0.2, 0.5
 _CYCLE = 4  # direct steps between restarts; acceleration gains less from longer cycles
-_POWER_STEPS, _MARGIN = 6, 1.2  # so few steps find most of the norm, and the margin the rest
+_POWER_STEPS, _MARGIN = 4, 1.2  # so few steps find most of the norm, and the margin the rest
 _LANCZOS_STEPS = 8  # they find the bottom of the spectrum's bulk, not its few outliers
 
 PairProduct = Callable[[Vector, Vector | None], Vector]  # (p, q) -> Mp + M'q; None is 0
@@ -59,16 +60,15 @@ def solve_mirrored(
         if mode == "sc-sc" and not mu > 0:
             return
         norm = _rough_norm(pair, len(b))
-        player = Player(
-            lambda x: force(zero, x), max(norm, mu), mu, lambda x: force(x, zero) + b, prox
-        )
+        L, skew = max(_BULK * norm, mu), _SKEW * norm
+        player = Player(lambda x: force(zero, x), L, mu, lambda x: force(x, zero) + b, prox)
         iteration = Iteration([player], [slice(None)], joint_force=force)
         if mode == "direct":
-            schedule = [shared_direct_steps(norm, _SKEW * norm, k) for k in range(_CYCLE)]
+            schedule = [shared_direct_steps(L, skew, k) for k in range(_CYCLE)]
             yield from restarted(iteration, schedule, first, patience)
         else:
-            smoothing = _SMOOTHING * norm if mode == "smoothing" else 0.0
-            steps = constant_steps([player], _SKEW * norm, [smoothing], alternating=False)
+            smoothing = L if mode == "smoothing" else 0.0
+            steps = constant_steps([player], skew, [smoothing], alternating=False)
             yield from accelerated(iteration, steps, first, patience)
 
     return drive(

@@ -8,11 +8,12 @@ usual one takes over where that fails, as it can off-policy.
 from collections.abc import Callable
 
 import numpy as np
+import scipy.sparse as sp
 
 from gtd_lpd.mspbe.solver.basis import Basis
 from gtd_lpd.mspbe.solver.kernels import pair_product
 from gtd_lpd.mspbe.solver.metric import Metric, sandwich
-from gtd_lpd.mspbe.solver.scaling import scales, tilted_pair
+from gtd_lpd.mspbe.solver.scaling import equilibrated, scales, tilted_pair
 from gtd_lpd.mspbe.solver.system import Settings, System, reference_norm
 from gtd_lpd.mspbe.solver.turns import PATIENCE, Attempt, in_turn
 from gtd_lpd.saddle import SaddleProblem, Smooth
@@ -42,8 +43,12 @@ def solve_fixed_point(system: System, metric: Metric, settings: Settings, start:
         else:
             T, pair, c = _scaled(system, metric, target)
 
+        transpose = W.T
+
         def residual(x: Vector) -> float:
-            error = W.T @ (system.A @ (T @ x) - target) if whitened is None else whitened @ x - c
+            if whitened is not None:
+                return float(np.linalg.norm(whitened @ x - c))
+            error = transpose @ (system.A @ (T @ x) - target)
             return float(np.linalg.norm(error))
 
         solution = solve_mirrored(
@@ -72,7 +77,10 @@ def solve_fixed_point(system: System, metric: Metric, settings: Settings, start:
 def _scaled(system: System, metric: Metric, target: Vector) -> tuple[Basis, PairProduct, Vector]:
     """Return a basis for a sparse metric, with A's pair product and the target in it."""
     diagonal = metric.diagonal
-    rows, columns = scales(system.A, diagonal)
+    if sp.issparse(system.A) and not metric.exact:
+        rows = columns = equilibrated(sp.csr_array(system.A), diagonal)
+    else:
+        rows, columns = scales(system.A, diagonal)
     if not np.array_equal(rows, columns):
         return Basis.diagonal(columns), tilted_pair(system.A, rows, columns), rows * target
     definite = system.floor > 0 and not metric.exact
