@@ -10,62 +10,14 @@
 #endif
 
 #define MAX_WIDTH 4 /* vectors in one pass */
+#define LANES 4     /* partial sums, which keep additions from waiting for each other */
 
-typedef struct {
-    Py_ssize_t rows;
-    const int32_t *starts, *columns;
-    const double *entries;
-} Csr;
-
-/* out += A p + A'q. Four partial sums keep the additions from waiting for each other. */
-static void pair(Csr A, const double *restrict p, const double *restrict q, double *restrict out)
-{
-    for (Py_ssize_t i = 0; i < A.rows; i++) {
-        double sums[4] = {0}, own = q[i];
-        Py_ssize_t e = A.starts[i], end = A.starts[i + 1];
-        for (; e + 4 <= end; e += 4)
-            for (int k = 0; k < 4; k++) {
-                sums[k] += A.entries[e + k] * p[A.columns[e + k]];
-                out[A.columns[e + k]] += A.entries[e + k] * own;
-            }
-        for (; e < end; e++) {
-            sums[0] += A.entries[e] * p[A.columns[e]];
-            out[A.columns[e]] += A.entries[e] * own;
-        }
-        out[i] += (sums[0] + sums[1]) + (sums[2] + sums[3]);
-    }
-}
-
-/* out = (A x)', for x of shape (columns, width). */
-static inline void gather(Csr A, const double *restrict x, double *restrict out, const int width)
-{
-    for (Py_ssize_t i = 0; i < A.rows; i++) {
-        double sums[MAX_WIDTH] = {0};
-        for (Py_ssize_t e = A.starts[i]; e < A.starts[i + 1]; e++)
-            for (int k = 0; k < width; k++)
-                sums[k] += A.entries[e] * x[(Py_ssize_t)A.columns[e] * width + k];
-        for (int k = 0; k < width; k++)
-            out[k * A.rows + i] = sums[k];
-    }
-}
-
-/* out += A'y', for y of shape (width, rows). */
-static inline void scatter(Csr A, const double *restrict y, double *restrict out, const int width)
-{
-    for (Py_ssize_t i = 0; i < A.rows; i++) {
-        double own[MAX_WIDTH];
-        for (int k = 0; k < width; k++)
-            own[k] = y[k * A.rows + i];
-        for (Py_ssize_t e = A.starts[i]; e < A.starts[i + 1]; e++)
-            for (int k = 0; k < width; k++)
-                out[(Py_ssize_t)A.columns[e] * width + k] += A.entries[e] * own[k];
-    }
-}
-
-static Csr csr(const Py_buffer *b)
-{
-    return (Csr){b[0].len / (Py_ssize_t)sizeof(int32_t) - 1, b[0].buf, b[1].buf, b[2].buf};
-}
+/* Every product takes the buffers of a CSR matrix, then its inputs, then its output. */
+#define CSR(Index, Real)                                                \
+    const Py_ssize_t rows = b[0].len / (Py_ssize_t)sizeof(int32_t) - 1; \
+    const int32_t *restrict starts = b[0].buf;                          \
+    const Index *restrict columns = b[1].buf;                           \
+    const Real *restrict entries = b[2].buf
 
 static PyObject *release(Py_buffer *b, int count)
 {
@@ -74,35 +26,91 @@ static PyObject *release(Py_buffer *b, int count)
     Py_RETURN_NONE;
 }
 
-static PyObject *py_pair(PyObject *self, PyObject *args)
+/* out += A p + A'q */
+#define PAIR(name, Index, Real)                                                            \
+    static PyObject *name(PyObject *self, PyObject *args)                                  \
+    {                                                                                      \
+        Py_buffer b[6];                                                                    \
+        if (!PyArg_ParseTuple(args, "y*y*y*y*y*w*", b, b + 1, b + 2, b + 3, b + 4, b + 5)) \
+            return NULL;                                                                   \
+        CSR(Index, Real);                                                                  \
+        const Real *restrict p = b[3].buf, *restrict q = b[4].buf;                         \
+        Real *restrict out = b[5].buf;                                                     \
+        Py_BEGIN_ALLOW_THREADS                                                             \
+        for (Py_ssize_t i = 0; i < rows; i++) {                                            \
+            Real sums[LANES] = {0}, own = q[i];                                            \
+            Py_ssize_t e = starts[i], end = starts[i + 1];                                 \
+            for (; e + LANES <= end; e += LANES)                                           \
+                for (int k = 0; k < LANES; k++) {                                          \
+                    const Py_ssize_t j = columns[e + k];                                   \
+                    const Real entry = entries[e + k];                                     \
+                    sums[k] += entry * p[j];                                               \
+                    out[j] += entry * own;                                                 \
+                }                                                                          \
+            for (; e < end; e++) {                                                         \
+                sums[0] += entries[e] * p[columns[e]];                                     \
+                out[columns[e]] += entries[e] * own;                                       \
+            }                                                                              \
+            out[i] += (sums[0] + sums[1]) + (sums[2] + sums[3]);                           \
+        }                                                                                  \
+        Py_END_ALLOW_THREADS                                                               \
+        return release(b, 6);                                                              \
+    }
+PAIR(py_pair, int32_t, double)
+PAIR(py_compact_pair, uint16_t, float)
+
+/* out = (A x)', for x of shape (columns, width). */
+static inline void gather(const Py_buffer *b, const int width)
 {
-    Py_buffer b[6];
-    if (!PyArg_ParseTuple(args, "y*y*y*y*y*w*", b, b + 1, b + 2, b + 3, b + 4, b + 5))
-        return NULL;
-    Py_BEGIN_ALLOW_THREADS
-    pair(csr(b), b[3].buf, b[4].buf, b[5].buf);
-    Py_END_ALLOW_THREADS
-    return release(b, 6);
+    CSR(int32_t, double);
+    const double *restrict x = b[3].buf;
+    double *restrict out = b[4].buf;
+    for (Py_ssize_t i = 0; i < rows; i++) {
+        double sums[MAX_WIDTH] = {0};
+        for (Py_ssize_t e = starts[i], end = starts[i + 1]; e < end; e++)
+            for (int k = 0; k < width; k++)
+                sums[k] += entries[e] * x[(Py_ssize_t)columns[e] * width + k];
+        for (int k = 0; k < width; k++)
+            out[k * rows + i] = sums[k];
+    }
+}
+
+/* out += A'y', for y of shape (width, rows). */
+static inline void scatter(const Py_buffer *b, const int width)
+{
+    CSR(int32_t, double);
+    const double *restrict y = b[3].buf;
+    double *restrict out = b[4].buf;
+    for (Py_ssize_t i = 0; i < rows; i++) {
+        double own[MAX_WIDTH];
+        for (int k = 0; k < width; k++)
+            own[k] = y[k * rows + i];
+        for (Py_ssize_t e = starts[i], end = starts[i + 1]; e < end; e++) {
+            double *sums = out + (Py_ssize_t)columns[e] * width, entry = entries[e];
+            for (int k = 0; k < width; k++)
+                sums[k] += entry * own[k];
+        }
+    }
 }
 
 /* A constant width lets the compiler unroll and vectorise the innermost loops. */
-#define FOR_EACH_WIDTH(kernel)                                                        \
-    static PyObject *py_##kernel(PyObject *self, PyObject *args)                      \
-    {                                                                                 \
-        Py_buffer b[5];                                                               \
-        int width;                                                                    \
+#define OF_WIDTH_2_OR_4(kernel)                                                            \
+    static PyObject *py_##kernel(PyObject *self, PyObject *args)                           \
+    {                                                                                      \
+        Py_buffer b[5];                                                                    \
+        int width;                                                                         \
         if (!PyArg_ParseTuple(args, "y*y*y*y*w*i", b, b + 1, b + 2, b + 3, b + 4, &width)) \
-            return NULL;                                                              \
-        Py_BEGIN_ALLOW_THREADS                                                        \
-        switch (width) {                                                              \
-        case 2: kernel(csr(b), b[3].buf, b[4].buf, 2); break;                         \
-        case 4: kernel(csr(b), b[3].buf, b[4].buf, 4); break;                         \
-        }                                                                             \
-        Py_END_ALLOW_THREADS                                                          \
-        return release(b, 5);                                                         \
+            return NULL;                                                                   \
+        Py_BEGIN_ALLOW_THREADS                                                             \
+        if (width == 2)                                                                    \
+            kernel(b, 2);                                                                  \
+        else                                                                               \
+            kernel(b, 4);                                                                  \
+        Py_END_ALLOW_THREADS                                                               \
+        return release(b, 5);                                                              \
     }
-FOR_EACH_WIDTH(gather)
-FOR_EACH_WIDTH(scatter)
+OF_WIDTH_2_OR_4(gather)
+OF_WIDTH_2_OR_4(scatter)
 
 /* In place, z[t] += carry[t] z[t - 1]; or backwards, z[t] += carry[t + 1] z[t + 1]. */
 static PyObject *py_scan(PyObject *self, PyObject *args)
@@ -125,6 +133,7 @@ static PyObject *py_scan(PyObject *self, PyObject *args)
 
 static PyMethodDef methods[] = {
     {"pair", py_pair, METH_VARARGS, NULL},
+    {"compact_pair", py_compact_pair, METH_VARARGS, NULL},
     {"gather", py_gather, METH_VARARGS, NULL},
     {"scatter", py_scatter, METH_VARARGS, NULL},
     {"scan", py_scan, METH_VARARGS, NULL},

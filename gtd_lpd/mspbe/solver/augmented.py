@@ -70,7 +70,7 @@ def solve_augmented(
     mu = 0.0
     if settings.mode == "sc-sc":
         # The prior makes theta's term strongly convex, but its bound is too low to size steps by.
-        mu = _BETA * least_curvature(primal.pair(shifted(A, rho / _BETA)), d)
+        mu = _BETA * least_curvature(primal.around(pair_product(shifted(A, rho / _BETA))), d)
     solution = solve_mirrored(
         pair,
         c,

@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import brentq
 
-from gtd_lpd.mspbe.solver.kernels import pair_product
 from gtd_lpd.saddle.linalg import Matrix, Vector
 from gtd_lpd.saddle.mirrored import PairProduct, solve_mirrored
 
@@ -81,9 +80,8 @@ class Basis:
         weights = self @ x
         return np.where(np.abs(weights) <= _ROUNDING * np.abs(self.scale * x), 0.0, weights)
 
-    def pair(self, A: Matrix) -> PairProduct:
-        """Return the pair product of T'AT."""
-        pair = pair_product(A)
+    def around(self, pair: PairProduct) -> PairProduct:
+        """Return the pair product of T'AT, given that of A."""
         return lambda p, q: self.transposed(pair(self @ p, None if q is None else self @ q))
 
     def shrink(self, x: Vector, weight: float) -> Vector:

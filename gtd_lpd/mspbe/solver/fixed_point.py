@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gtd_lpd.mspbe.solver.basis import Basis
-from gtd_lpd.mspbe.solver.kernels import pair_product
+from gtd_lpd.mspbe.solver.kernels import pair_product, running_pair_product
 from gtd_lpd.mspbe.solver.metric import Metric, sandwich
 from gtd_lpd.mspbe.solver.scaling import equilibrated, scales, tilted_pair
 from gtd_lpd.mspbe.solver.system import Settings, System, reference_norm
@@ -85,7 +85,9 @@ def _scaled(system: System, metric: Metric, target: Vector) -> tuple[Basis, Pair
         return Basis.diagonal(columns), tilted_pair(system.A, rows, columns), rows * target
     definite = system.floor > 0 and not metric.exact
     basis = Basis.of(columns, system.C, diagonal) if definite else Basis.diagonal(columns)
-    return basis, basis.pair(system.A), basis.transposed(target)
+    # A table may be too ill-conditioned for any rounding.
+    pair = (pair_product if metric.exact else running_pair_product)(system.A)
+    return basis, basis.around(pair), basis.transposed(target)
 
 
 def _least_squares(

@@ -4,7 +4,9 @@ The two agree to rounding. The compiled code trusts its arguments, so they are c
 """
 
 from collections.abc import Sequence
+from functools import partial
 from importlib import import_module
+from itertools import count
 from types import ModuleType
 
 import numpy as np
@@ -20,6 +22,9 @@ except ImportError:
     compiled = None
 
 _WIDTHS = (2, 4)  # the numbers of vectors that are compiled; SciPy is as quick with one
+_COMPACT_SIZE = 2**16  # columns that 16 bits can number
+_COMPACT_RANGE = 1e-12, 1e12  # for A's largest entry, so that products stay in single's range
+_REFRESH = 50  # updates between exact products, which remove the rounding that builds up
 
 
 def pair_product(A: Matrix) -> PairProduct:
@@ -36,6 +41,39 @@ def pair_product(A: Matrix) -> PairProduct:
         out = np.zeros(len(p))
         compiled.pair(*parts, np.ascontiguousarray(p, float), np.ascontiguousarray(q, float), out)
         return out
+
+    return pair
+
+
+def running_pair_product(A: Matrix) -> PairProduct:
+    """The same for the iterates of a solve, in about two thirds of the time.
+
+    Each product is the last one plus that of the change in p and q, which is taken in single
+    precision. The rounding shrinks with the changes, so it costs the answer no digits.
+    """
+    exact, parts, size = pair_product(A), _parts(A), A.shape[0]
+    if not (compiled and parts and size <= _COMPACT_SIZE and A.shape[1] == size and A.nnz):
+        return exact
+    if not _COMPACT_RANGE[0] < A.data.max() < _COMPACT_RANGE[1]:
+        return exact
+    update = partial(
+        compiled.compact_pair, A.indptr, A.indices.astype(np.uint16), A.data.astype(np.float32)
+    )
+    last: list[Vector] = [np.zeros(size)] * 3
+    calls, changes = count(1), np.empty((3, size), np.float32)
+
+    def pair(p: Vector, q: Vector | None) -> Vector:
+        if q is None:
+            return exact(p, q)
+        if next(calls) % _REFRESH:
+            np.subtract(p, last[0], out=changes[0])
+            np.subtract(q, last[1], out=changes[1])
+            changes[2] = 0
+            update(*changes)
+            last[:] = p.copy(), q.copy(), last[2] + changes[2]
+        else:
+            last[:] = p.copy(), q.copy(), exact(p, q)
+        return last[2].copy()
 
     return pair
 
