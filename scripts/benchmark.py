@@ -21,11 +21,21 @@ from scipy.sparse.linalg import lgmres, splu
 from threadpoolctl import threadpool_limits
 
 import gtd_lpd as gl
+from gtd_lpd.mspbe.solver import kernels
 from gtd_lpd_envs import reference_policy
 
 RNG = np.random.default_rng(0)
 SPAWN = multiprocessing.get_context("spawn")
 TIME_LIMIT = 60  # seconds
+# Env, gamma, tilings and tiles a side. LPD's constants were tuned on the first three only.
+SOLVER_PROBLEMS = [
+    ("MountainCar-v0", 0.99, 16, 17),
+    ("CartPole-v1", 0.95, 16, 7),
+    ("Acrobot-v1", 0.99, 16, 5),
+    ("MountainCar-v0", 0.999, 8, 40),
+    ("CartPole-v1", 0.99, 8, 10),
+    ("Pendulum-v1", 0.95, 16, 8),
+]
 
 
 def timed(run: Callable[[], Any], repeats: int) -> tuple[float, Any]:
@@ -102,8 +112,8 @@ def end_to_end() -> None:
         print(f"| {name} | {seconds:.2f} s | {rounds[0, 0] / seconds:.1f} | {value:.1f} |")
 
 
-def _time_lpd(A: Any, b: Any, C: Any, enough: Callable[[Any], bool]) -> float:
-    """Find the fewest iterations that will do, to within a tenth, and time only those."""
+def _shortest_lpd(A: Any, b: Any, C: Any, enough: Callable[[Any], bool]) -> Callable[[], Any]:
+    """Return a run of the fewest iterations that will do, to within a tenth."""
 
     def solve(count: int) -> Any:
         with warnings.catch_warnings(action="ignore"):
@@ -115,72 +125,71 @@ def _time_lpd(A: Any, b: Any, C: Any, enough: Callable[[Any], bool]) -> float:
     while high - low > high // 10:
         middle = (low + high) // 2
         low, high = (low, middle) if enough(solve(middle)) else (middle, high)
-    return steady(partial(solve, high))[0]
+    return partial(solve, high)
 
 
-def _time_lgmres(A: Any, b: Any, M: Any, enough: Callable[[Any], bool]) -> float:
-    """Find the fewest restarts that will do, and time only those."""
-    restarts, deadline = [], time.perf_counter() + TIME_LIMIT
+def _jacobi_lgmres(A: Any, b: Any, **options: Any) -> Any:
+    return lgmres(A, b, M=sp.diags_array(1 / A.diagonal()), **options)
+
+
+def _shortest_lgmres(A: Any, b: Any, enough: Callable[[Any], bool]) -> Callable[[], Any]:
+    """Return a run of the fewest restarts that will do."""
+    restarts = []
 
     def watch(weights: Any) -> None:
-        if enough(weights) or time.perf_counter() > deadline:
+        if enough(weights):
             raise StopIteration
         restarts.append(None)
 
     with suppress(StopIteration):
-        lgmres(A, b, M=M, rtol=0, maxiter=10**6, callback=watch)
-    if time.perf_counter() > deadline:
-        return np.inf
-    return steady(partial(lgmres, A, b, M=M, rtol=0, maxiter=len(restarts)))[0]
+        _jacobi_lgmres(A, b, rtol=0, callback=watch)
+    return partial(_jacobi_lgmres, A, b, rtol=0, maxiter=len(restarts))
 
 
-def _race(env: str, gamma: float, n_tiles: int) -> None:
+def _time_splu(A: Any, b: Any) -> str:
+    with SPAWN.Pool(1) as pool:
+        job = pool.apply_async(steady, (partial(direct_solve, A, b),))
+        try:
+            return f"{job.get(TIME_LIMIT + 5)[0]:.2f} s"
+        except multiprocessing.TimeoutError:
+            return f"over {TIME_LIMIT} s"
+
+
+def _race(env: str, gamma: float, n_tilings: int, n_tiles: int) -> None:
     data = gl.collect(env, reference_policy(env), seed=0, progress=False)
-    features = gl.TileCoder(16, n_tiles).fit(data.obs)
+    features = gl.TileCoder(n_tilings, n_tiles).fit(data.obs)
     m = gl.build_moments(data, features, gamma=gamma)
     # A tenth of a pseudo-visit a tile. Every solver finds the change from the best constant.
     constant = data.rewards.sum() / (1 - gamma * ~data.terminated).sum()
     prior = sp.eye_array(len(m.b)) * 0.1 / m.n
     A, C = sp.csr_array(m.A + prior), sp.csr_array(m.C + prior)
-    b = m.b - m.A @ np.full(len(m.b), constant / 16)
-
-    with SPAWN.Pool(1) as pool:
-        try:
-            job = pool.apply_async(steady, (partial(direct_solve, A, b),))
-            splu_time, exact = job.get(TIME_LIMIT + 5)
-        except multiprocessing.TimeoutError:
-            splu_time, exact = np.inf, None
-    jacobi = sp.diags_array(1 / A.diagonal())
-    if exact is None:
-        exact, failed = lgmres(A, b, M=jacobi, rtol=1e-6)
-        assert not failed
+    b = m.b - m.A @ np.full(len(m.b), constant / n_tilings)
+    exact, failed = _jacobi_lgmres(A, b, rtol=1e-6)
+    assert not failed
     phi = features.transform(data.obs[::10])
 
     def enough(weights: Any) -> bool:
         return np.sqrt(np.mean((phi @ (weights - exact)) ** 2)) < 0.01 * (phi @ exact).std()
 
-    ours, plain, scaled = (
-        _time_lpd(A, b, C, enough),
-        *(_time_lgmres(A, b, M, enough) for M in (None, jacobi)),
+    runs = _shortest_lpd(A, b, C, enough), _shortest_lgmres(A, b, enough)
+    # In turns, so that a slow spell of the machine falls on both.
+    ours, rival = np.median([[timed(run, 1)[0] for run in runs] for _ in range(5)], axis=0)
+    print(
+        f"| {env} | {gamma} | {n_tilings} | {len(b):,} | {ours:.3f} s | {rival:.3f} s "
+        f"| {ours / rival:.2f} | {_time_splu(A, b)} |",
+        flush=True,
     )
-    rival = min(plain, splu_time)
-    ratio = f"{ours / rival:.2f}" if rival < np.inf else f"under {ours / TIME_LIMIT:.2f}"
-    times = [
-        f"{t:.2f} s" if t < np.inf else f"over {TIME_LIMIT} s" for t in (ours, plain, splu_time)
-    ]
-    cells = [env, f"{len(b):,}", *times, ratio, f"{scaled:.2f} s", f"{ours / scaled:.2f}"]
-    print(f"| {' | '.join(cells)} |", flush=True)
 
 
 def solver() -> None:
     """Time to bring the values within 1 % of their deviation of the exact fit."""
-    print("| problem | features | LPD | lgmres | splu | ratio | Jacobi lgmres | ratio |")
+    print("The C extension is", "built.\n" if kernels.compiled else "NOT built.\n")
+    print("| problem | gamma | tilings | features | LPD | Jacobi lgmres | ratio | splu |")
     print("|---" * 8 + "|")
     # These solvers' BLAS calls are short, and a second thread only slows the rivals down.
     with threadpool_limits(1):
-        _race("MountainCar-v0", 0.99, 17)
-        _race("CartPole-v1", 0.95, 7)
-        _race("Acrobot-v1", 0.99, 5)
+        for problem in SOLVER_PROBLEMS:
+            _race(*problem)
 
 
 def _measured_run(env: str, n_steps: int, features: Any) -> tuple[float, float, int]:

@@ -9,6 +9,13 @@
 #define restrict __restrict
 #endif
 
+/* Where the loader can choose, add a version with fused multiply-adds for processors with them. */
+#if defined(__x86_64__) && defined(__GLIBC__) && __GNUC__ >= 8 && !defined(__clang__)
+#define CLONED __attribute__((target_clones("fma", "default")))
+#else
+#define CLONED
+#endif
+
 #define MAX_WIDTH 4 /* vectors in one pass */
 #define LANES 4     /* partial sums, which keep additions from waiting for each other */
 
@@ -28,7 +35,7 @@ static PyObject *release(Py_buffer *b, int count)
 
 /* out += A p + A'q */
 #define PAIR(name, Index, Real)                                                            \
-    static PyObject *name(PyObject *self, PyObject *args)                                  \
+    CLONED static PyObject *name(PyObject *self, PyObject *args)                           \
     {                                                                                      \
         Py_buffer b[6];                                                                    \
         if (!PyArg_ParseTuple(args, "y*y*y*y*y*w*", b, b + 1, b + 2, b + 3, b + 4, b + 5)) \
@@ -95,7 +102,7 @@ static inline void scatter(const Py_buffer *b, const int width)
 
 /* A constant width lets the compiler unroll and vectorise the innermost loops. */
 #define OF_WIDTH_2_OR_4(kernel)                                                            \
-    static PyObject *py_##kernel(PyObject *self, PyObject *args)                           \
+    CLONED static PyObject *py_##kernel(PyObject *self, PyObject *args)                    \
     {                                                                                      \
         Py_buffer b[5];                                                                    \
         int width;                                                                         \

@@ -46,10 +46,11 @@ def pair_product(A: Matrix) -> PairProduct:
 
 
 def running_pair_product(A: Matrix) -> PairProduct:
-    """The same for the iterates of a solve, in about two thirds of the time.
+    """The same for the iterates of a solve, in less time.
 
     Each product is the last one plus that of the change in p and q, which is taken in single
     precision. The rounding shrinks with the changes, so it costs the answer no digits.
+    The arguments and the result are kept, and must not be changed.
     """
     exact, parts, size = pair_product(A), _parts(A), A.shape[0]
     if not (compiled and parts and size <= _COMPACT_SIZE and A.shape[1] == size and A.nnz):
@@ -70,10 +71,10 @@ def running_pair_product(A: Matrix) -> PairProduct:
             np.subtract(q, last[1], out=changes[1])
             changes[2] = 0
             update(*changes)
-            last[:] = p.copy(), q.copy(), last[2] + changes[2]
+            last[:] = p, q, last[2] + changes[2]
         else:
-            last[:] = p.copy(), q.copy(), exact(p, q)
-        return last[2].copy()
+            last[:] = p, q, exact(p, q)
+        return last[2]
 
     return pair
 

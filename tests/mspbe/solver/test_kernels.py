@@ -39,6 +39,21 @@ def test_the_pair_product(form):
     np.testing.assert_allclose(pair(p, None), A @ p, atol=1e-12)
 
 
+@pytest.mark.parametrize("scale", [1e-60, 1.0, 1e60])
+def test_the_running_product_gains_digits_as_its_arguments_settle(scale):
+    A, limit = scale * ragged(13), RNG.normal(size=(2, 13))
+    pair = kernels.running_pair_product(A)
+    for k in range(130):
+        p, q = limit + 0.75**k * RNG.normal(size=(2, 13))
+        digits = 1e-4 if k < 100 else 1e-13
+        np.testing.assert_allclose(pair(p, q), A @ p + q @ A, rtol=0, atol=digits * scale)
+
+
+def test_the_running_product_of_more_columns_than_16_bits_can_number():
+    A, (p, q) = sp.eye_array(70_000, k=1, format="csr"), RNG.normal(size=(2, 70_000))
+    np.testing.assert_allclose(kernels.running_pair_product(A)(p, q), A @ p + q @ A, atol=1e-5)
+
+
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("count", [1, 2, 3, 4])
 def test_several_vectors_at_once(form, count):

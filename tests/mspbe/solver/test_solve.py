@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import aslinearoperator, spsolve
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import ElasticNet
 
 import gtd_lpd as gl
+from gtd_lpd.mspbe.solver.solve import minimise
+from gtd_lpd.mspbe.solver.system import Settings, System
 from tests.oracles import dense, minimiser, moments_by_loop, random_chain, rms
 
 WAYS = [{"mode": mode} for mode in ("auto", "sc-sc", "direct", "smoothing")] + [{"solver": "lstd"}]
@@ -146,3 +148,13 @@ def test_the_inputs_are_left_alone():
 def test_bad_arguments(change, error, message):
     with pytest.raises(error, match=message):
         gl.solve_mspbe(**{"A": np.eye(2), "b": np.ones(2), "C": np.eye(2)} | change)
+
+
+@pytest.mark.parametrize("mode", ["smoothing", "direct"])
+def test_single_precision_inside_costs_no_digits(car, mode):
+    m = gl.build_moments(car, gl.TileCoder(4, 40).fit(car.obs), gamma=0.9)
+    A, C = (matrix + 1 / m.n * sp.eye_array(len(m.b)) for matrix in (m.A, m.C))
+    system = System(A, m.b, C, np.zeros(len(m.b)), floor=1 / m.n)
+    fit = minimise(system, Settings(mode=mode, tol=1e-12), system.center)
+    assert fit.converged and fit.mode == mode and not fit._metric.exact
+    np.testing.assert_allclose(fit.weights, spsolve(A.tocsc(), m.b), atol=1e-9)
