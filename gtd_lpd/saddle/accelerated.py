@@ -55,16 +55,16 @@ def accelerated(
     for own, s in zip(iteration.columns, steps, strict=True):
         stiffness = s.inverse + s.mu
         weights[:, own] = math.sqrt(stiffness) * np.array([[1.0], [1.0], [1 / stiffness]])
-    # For a single player, the iterate's move alone guides the mix as well as all three rows do.
+    # A single player's mix can do without the forces' row. The iterate's alone lets it stall.
     single, size = len(steps) == 1, state.shape[1]
     kinked = single and iteration.players[0].prox is not no_prox
     anderson = Anderson(
-        state.size, size if single else state.size, size, lean=single, damped=kinked
+        state.size, 2 * size if single else state.size, size, lean=single, damped=kinked
     )
     watch = _Watch(best, patience, best.residual)
     while not watch.stalled((yield iteration.candidates(output))):
         last, output = output, iteration.step(state, steps, fresh=False)
-        move = output[0] - state[0] if single else ((output - state) * weights).ravel()
+        move = (output[:2] - state[:2] if single else (output - state) * weights).ravel()
         if watch.ran_away(move):
             yield iteration.candidates(last)  # the discarded step still counts as an iteration
             break

@@ -13,7 +13,7 @@ _LONG_MEMORY, _SHORT_MEMORY = 40, 16
 # A lean mix gives this many of its slots to differences over this many steps. They hold the slow
 # directions, which single steps show too faintly.
 _SPANS, _SPAN = 6, 16
-_RIDGE = 1e-12  # keeps the Gram matrix of unit rows factorisable
+_RIDGE, _SINGLE_RIDGE = 1e-12, 1e-6  # above the Gram matrix's rounding, in each precision
 _DAMPING = 1e-3  # a ridge that keeps the mix from leaping across the kinks of a prox
 
 
@@ -32,8 +32,8 @@ class Anderson:
     variables : int
         The size of the problem, which sets how many differences are kept.
     lean : bool
-        For a large problem, keep long differences too, and outputs in single precision. Only
-        differences are rounded, so that costs no digits, but it slows an ill-conditioned solve.
+        For a large problem, keep long differences too, and all in single precision. Rounding
+        differences costs the answer no digits, but it slows a very ill-conditioned solve.
     damped : bool
         Mix cautiously, for a map that is linear only in pieces.
     """
@@ -44,11 +44,12 @@ class Anderson:
         small = variables <= _SMALL
         memory = min(2 * variables, _LONG_MEMORY) if small else _SHORT_MEMORY
         self._spans = _SPANS if lean and not small else 0
-        self._outputs = np.empty((memory, size), np.float32 if self._spans else float)
-        self._moves = np.empty((memory, move_size))
+        kind = np.float32 if self._spans else np.float64
+        self._outputs = np.empty((memory, size), kind)
+        self._moves = np.empty((memory, move_size), kind)
         self._gram = np.empty((memory, memory))
         self._overlap = np.zeros(memory)
-        self._ridge = _DAMPING if damped else _RIDGE
+        self._ridge = _DAMPING if damped else _SINGLE_RIDGE if self._spans else _RIDGE
         self._last: _Step | None = None
         self._anchor: _Step | None = None
         self._count = self._used = 0
@@ -77,19 +78,20 @@ class Anderson:
 
     def _store(self, slot: int, old: _Step, new: _Step, *, moved: bool) -> bool:
         """Keep a difference, unless it is 0. `moved` says that the overlaps are still old's."""
-        change = new.move - old.move
+        change = (new.move - old.move).astype(self._moves.dtype, copy=False)
         length = np.sqrt(change @ change)
         if length == 0:
             return False
         used = self._used = max(self._used, slot + 1)
         # Unit rows keep the small system well scaled while the moves shrink.
         np.divide(change, length, out=self._moves[slot])
-        np.divide(new.output - old.output, length, out=self._outputs[slot])
-        row = self._moves[:used] @ self._moves[slot]
+        np.subtract(new.output, old.output, out=self._outputs[slot])
+        self._outputs[slot] /= length
+        row = (self._moves[:used] @ self._moves[slot]).astype(float)
         if moved:
             # The move changed by length * (new row), so the old overlaps need no second pass.
             self._overlap[:used] += length * row
-        self._overlap[slot] = self._moves[slot] @ new.move
+        self._overlap[slot] = self._moves[slot] @ new.move.astype(change.dtype, copy=False)
         row[slot] += self._ridge
         self._gram[slot, :used] = self._gram[:used, slot] = row
         return True
