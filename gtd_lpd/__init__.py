@@ -8,11 +8,12 @@ if TYPE_CHECKING:
     from gtd_lpd.evaluate import evaluate_policy, evaluate_transitions, load
     from gtd_lpd.features import OneHotFeatures, PCAFeatures, TileCoder
     from gtd_lpd.mspbe import Moments, MSPBEEstimator, build_moments, solve_mspbe
-    from gtd_lpd.results import Evaluation, EvaluationWarning
+    from gtd_lpd.results import Estimate, Evaluation, EvaluationWarning
     from gtd_lpd.rollout import BatchPolicy, StochasticPolicy, collect
 
 __all__ = [
     "BatchPolicy",
+    "Estimate",
     "Evaluation",
     "EvaluationWarning",
     "MSPBEEstimator",
@@ -37,7 +38,7 @@ _HOMES = {
     "evaluate": ("evaluate_policy", "evaluate_transitions", "load"),
     "features": ("OneHotFeatures", "PCAFeatures", "TileCoder"),
     "mspbe": ("MSPBEEstimator", "Moments", "build_moments", "solve_mspbe"),
-    "results": ("Evaluation", "EvaluationWarning"),
+    "results": ("Estimate", "Evaluation", "EvaluationWarning"),
     "rollout": ("BatchPolicy", "StochasticPolicy", "collect"),
 }
 

@@ -1,25 +1,23 @@
 """The pipeline: collect or take transitions, fit, and judge the fit."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any, Unpack
 
 from gtd_lpd._files import PathLike
 from gtd_lpd._options import FitOptions, lists_fit_options
+from gtd_lpd._progress import showing_progress
 from gtd_lpd._types import EnvLike, Features, Policy
-from gtd_lpd.data import Layout, Transitions
 from gtd_lpd.data.logs.options import ReadOptions, split_options
 from gtd_lpd.data.transitions import check_has_actions
 from gtd_lpd.mspbe.fitting.fit import fit_values
 from gtd_lpd.mspbe.fitting.plan import Plan
 from gtd_lpd.mspbe.moments.build import MAX_CHUNK
-from gtd_lpd.mspbe.moments.design import Target
+from gtd_lpd.mspbe.moments.target import Target
 from gtd_lpd.policies.adapt import is_model
 from gtd_lpd.policies.kinds import check_order
-from gtd_lpd.policies.target import action_range
 from gtd_lpd.results import Evaluation, storage
 from gtd_lpd.results.assess import assess
-from gtd_lpd.rollout import Rollout, action_probabilities, check_policy
+from gtd_lpd.rollout import Rollout, check_policy
 from gtd_lpd.streaming import open_log
 
 _SAMPLE_BYTES = 2**29  # of observations, kept to choose the features on
@@ -57,20 +55,23 @@ def evaluate_policy(
     check_policy(policy)
     plan = Plan.of(options)
     actor = policy if behavior_policy is None else behavior_policy
-    with Rollout(
-        env,
-        actor,
-        n_steps=n_steps,
-        seed=seed,
-        n_jobs=n_jobs,
-        progress=progress,
-        deterministic=deterministic,
-    ) as run:
+    with (
+        Rollout(
+            env,
+            actor,
+            n_steps=n_steps,
+            seed=seed,
+            n_jobs=n_jobs,
+            progress=progress,
+            deterministic=deterministic,
+        ) as run,
+        showing_progress(progress),
+    ):
         step_bytes = run.layout.size * run.layout.dtype.itemsize
         data = run.head(min(MAX_CHUNK, _SAMPLE_BYTES // step_bytes + 1))
-        target = None if behavior_policy is None else _target(policy, data, deterministic)
+        target = None if behavior_policy is None else Target.of(policy, data, deterministic)
         fit = fit_values(plan, data, target, run.map_rest if run.remaining else None)
-    return assess(fit, target, run.settings | _model_settings(policy, deterministic))
+        return assess(fit, run.settings | _model_settings(policy, deterministic), run.notes)
 
 
 class LogFitOptions(ReadOptions, FitOptions, total=False):
@@ -94,8 +95,8 @@ def evaluate_transitions(
     data : Transitions, or any source of `read_transitions`
         A long log on disk is streamed, so memory does not grow with its length.
     policy : optional
-        The policy to evaluate, if not the one that made the data. Actions must be discrete. With
-        `data.behavior_prob` the fit uses importance ratios, and without it the fit is of Q.
+        The policy to evaluate, if not the one that made the data. With Discrete actions and
+        `data.behavior_prob` the fit uses importance ratios, and otherwise the fit is of Q.
     deterministic : bool
         Passed to a model's `predict`.
     n_jobs, progress
@@ -108,13 +109,15 @@ def evaluate_transitions(
     plan = Plan.of(fitting)
     if policy is not None:
         check_policy(policy)
-    with open_log(data, reading, n_jobs=n_jobs, progress=progress) as (sample, more):
+    with (
+        open_log(data, reading, n_jobs=n_jobs, progress=progress) as (sample, more),
+        showing_progress(progress),
+    ):
         if policy is not None:
             check_has_actions(sample)
-        target = None if policy is None else _target(policy, sample, deterministic)
+        target = None if policy is None else Target.of(policy, sample, deterministic)
         fit = fit_values(plan, sample, target, more)
-    notes = {"notes": list(sample.notes)} if sample.notes else {}
-    return assess(fit, target, _model_settings(policy, deterministic) | notes)
+        return assess(fit, _model_settings(policy, deterministic), sample.notes)
 
 
 def load(
@@ -133,11 +136,10 @@ def load(
     result = Evaluation(**storage.read(path, features))
     if policy is not None:
         function, settings = result._function, result.settings
-        if not function.n_actions:
+        if function.code is None:
             raise ValueError(f"policy is only for a Q fit, and {path} holds a V fit")
-        start, deterministic = settings["action_start"], settings.get("deterministic", True)
-        target = _as_target(policy, function.layout, start, function.n_actions, deterministic)
-        result = replace(result, _function=replace(function, policy=target.probabilities))
+        target = Target(policy, function.layout, function.code, settings.get("deterministic", True))
+        result = replace(result, _function=replace(function, target=target))
     if result.featurizer is not None and (features is not None or policy is not None):
         storage.check_reproduces(result, path)
     return result
@@ -145,17 +147,3 @@ def load(
 
 def _model_settings(policy: Any, deterministic: bool) -> dict[str, Any]:
     return {"deterministic": bool(deterministic)} if is_model(policy) else {}
-
-
-def _target(policy: Any, data: Transitions, deterministic: bool) -> Target:
-    start, count = action_range(policy, data, deterministic=deterministic)
-    return _as_target(policy, data.layout, start, count, deterministic)
-
-
-def _as_target(policy: Any, layout: Layout, start: int, count: int, deterministic: bool) -> Target:
-    options: dict[str, Any] = {
-        "n_actions": count,
-        "action_start": start,
-        "deterministic": deterministic,
-    }
-    return Target(partial(action_probabilities, policy, layout=layout, **options), count, start)

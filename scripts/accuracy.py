@@ -105,7 +105,9 @@ def rival_targets(data: gl.Transitions, gamma: float) -> tuple[Any, Any]:
             total, lacks = 0.0, float(not data.terminated[t])
         returns[t] = total = data.rewards[t] + gamma * total
         missing[t] = lacks = gamma * lacks
-    return data.obs[missing < CUT_SHORT], returns[missing < CUT_SHORT]
+    # Where every episode is that short, the cut returns are all that a regressor has.
+    kept = missing < CUT_SHORT if missing.min() < CUT_SHORT else slice(None)
+    return data.obs[kept], returns[kept]
 
 
 def main() -> None:

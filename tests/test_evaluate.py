@@ -11,6 +11,11 @@ from tests.oracles import ignoring, rms
 from tests.toy_envs import registered
 
 
+def test_lpd_agrees_with_the_direct_solve_on_the_default_features(car):
+    lpd, exact = (gl.evaluate_transitions(car, solver=s).value(car.obs) for s in ("lpd", "lstd"))
+    assert rms(lpd - exact) < 0.01 * exact.std()
+
+
 def test_mountain_car_with_defaults():
     case = MAIN[0]
     result = gl.evaluate_policy(case.env, case.policy, seed=0)
@@ -18,8 +23,6 @@ def test_mountain_car_with_defaults():
     truth = true_values(case, states)
     assert result.converged and not result.diagnostics and result.n_transitions == 100_000
     assert rms(result.value(states) - truth) < 0.06 * truth.std()
-    exact = gl.evaluate_policy(case.env, case.policy, seed=0, solver="lstd")
-    assert rms(result.value(states) - exact.value(states)) < 0.01 * truth.std()
     np.testing.assert_allclose(
         result.featurizer.transform(states) @ result.weights, result.value(states)
     )

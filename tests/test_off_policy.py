@@ -192,11 +192,6 @@ def test_a_key_action_missed_by_chance():
     assert result.start_interval[0] <= truth <= result.start_interval[1]
 
 
-def test_continuous_actions_are_refused():
-    with pytest.raises(ValueError, match="continuous or compound actions is not supported"):
-        gl.evaluate_policy("Pendulum-v1", lambda obs: [0.0], behavior_policy="random", n_steps=400)
-
-
 def test_a_v_fit_has_no_q():
     with pytest.raises(ValueError, match="q_value needs a Q fit"):
         gl.evaluate_transitions(random_chain(0)).q_value([0])

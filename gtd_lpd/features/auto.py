@@ -1,6 +1,5 @@
 """The featurizers that a name stands for, given the space and the data."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,38 +7,36 @@ from numpy.typing import NDArray
 from sklearn.pipeline import make_pipeline
 
 from gtd_lpd.data import Layout
-from gtd_lpd.features.multiscale import MultiScaleTiles
+from gtd_lpd.features.learned import LearnedFeatures
+from gtd_lpd.features.network import NetworkFeatures
 from gtd_lpd.features.onehot import OneHotFeatures
 from gtd_lpd.features.pca import PCAFeatures
 from gtd_lpd.features.smooth import SmoothFeatures
+from gtd_lpd.features.standard import WIDE
 from gtd_lpd.features.tiles import TileCoder
 
 NAMES = ("auto", "tile", "pca", "onehot")
 
-_WIDE = 500  # observations with more entries are treated as images
-_TILE_DIMENSIONS = 6
+_TILE_DIMENSIONS = 6  # beyond these, few observations share a tile
 _VISITS_A_STATE = 20  # that make a table the clear choice
+_SMALL_TABLE = 100  # states; so few are worth a try, however rarely they repeat
+_MAX_CATEGORIES = 32  # a whole-number entry with more values counts as an amount
+# With more than a few entries, and between these numbers of steps for each, a quadratic with
+# random ramps can beat a network.
+_FEW_ENTRIES, _SMOOTH_STEPS = 3, (20, 1000)
+_RAMPS, _STEPS_A_RAMP = 200, 100
+# Ratios thin the usable steps, which then cannot fill the finest set of landmarks.
+_OFF_POLICY_SHARES = (0.005, 0.04)
 
 
-def candidates(
-    name: str,
-    layout: Layout,
-    obs: NDArray[Any],
-    returns: Callable[[], NDArray[np.float64]],
-    *,
-    tiles: tuple[int, int],
-) -> list[Any]:
-    """Return unfitted featurizers to choose among.
-
-    `returns` gives a rough return from each of the packed `obs`. `tiles` is the number of
-    multi-scale tilings, and of tiles in the finest.
-    """
+def featurizers(name: str, layout: Layout, obs: NDArray[Any], *, off_policy: bool) -> list[Any]:
+    """Return unfitted featurizers to choose among."""
     flat = obs.reshape(len(obs), -1)
     if name == "tile":
         return [_tiles(layout)]
     if name == "onehot":
         return [_checked_table(layout, flat)]
-    if layout.size > _WIDE:
+    if layout.size > WIDE:
         return [PCAFeatures()]
     if name == "pca":
         if layout.shape == () and layout.discrete[0]:
@@ -47,21 +44,46 @@ def candidates(
         few = layout.size <= _TILE_DIMENSIONS
         return [make_pipeline(_tiles(layout), PCAFeatures()) if few else PCAFeatures()]
 
-    found = []
+    learned = LearnedFeatures(network_for(layout, off_policy=off_policy))
+    if off_policy:
+        learned.set_params(shares=_OFF_POLICY_SHARES)
+    learners: list[Any] = [learned]
+    if (
+        not off_policy
+        and layout.size > _FEW_ENTRIES
+        and _SMOOTH_STEPS[0] < len(flat) / layout.size <= _SMOOTH_STEPS[1]
+    ):
+        learners.append(SmoothFeatures(min(_RAMPS, len(flat) // _STEPS_A_RAMP)))
     # A Box that holds only whole numbers is a grid or a one-hot code.
-    if layout.discrete.all() or (not (flat[:100] % 1).any() and not (flat % 1).any()):
-        n_states = len(OneHotFeatures().fit(flat).keys_) - 1
-        if (layout.shape == () and layout.discrete[0]) or n_states <= len(flat) / _VISITS_A_STATE:
-            return [_table(layout)]
-        if n_states <= max(len(flat) / 2, 100):
-            found.append(_table(layout))
-    relevance = _relevance(flat, returns())
-    n_tilings, finest = tiles
-    finest = int(np.clip(len(flat) / 10, 8, finest))
-    found.append(MultiScaleTiles(n_tilings, finest, relevance))
-    if layout.size > 3 and len(flat) > 20 * layout.size:
-        found.append(SmoothFeatures(n_ramps=min(200, len(flat) // 100), relevance=relevance))
-    return found
+    if not layout.discrete.all() and ((flat[0] % 1).any() or (flat % 1).any()):
+        return learners
+    n_states = _count_states(flat)
+    if (layout.shape == () and layout.discrete[0]) or n_states <= len(flat) / _VISITS_A_STATE:
+        return [_table(layout)]
+    return [_table(layout), *learners] if _repeat(n_states, len(flat)) else learners
+
+
+def network_for(layout: Layout, *, off_policy: bool) -> NetworkFeatures:
+    """Return the default network, unfitted."""
+    # Off-policy, values rest on small effects of actions, which a deep network extrapolates badly.
+    depth = 2 if off_policy else 4
+    return NetworkFeatures(depth=depth, categorical=categorical_columns(layout))
+
+
+def categorical_columns(layout: Layout) -> NDArray[np.bool_]:
+    """Return which entries are surely names, and not amounts."""
+    words = np.array([labels is not None for labels in layout.labels])
+    return words | layout.discrete & (
+        (layout.high - layout.low < _MAX_CATEGORIES) | (not layout.shape)
+    )
+
+
+def _count_states(flat: NDArray[Any]) -> int:
+    return len(OneHotFeatures().fit(flat).keys_) - 1
+
+
+def _repeat(n_states: int, n_steps: int) -> bool:
+    return n_states <= max(n_steps / 2, _SMALL_TABLE)
 
 
 def _tiles(layout: Layout) -> TileCoder:
@@ -76,24 +98,10 @@ def _table(layout: Layout) -> OneHotFeatures:
 
 def _checked_table(layout: Layout, flat: NDArray[Any]) -> OneHotFeatures:
     if not layout.discrete.all() and (flat % 1).any():
-        n_states = len(OneHotFeatures().fit(flat).keys_) - 1
-        if n_states > max(len(flat) / 2, 100):
+        n_states = _count_states(flat)
+        if not _repeat(n_states, len(flat)):
             raise ValueError(
                 f"features='onehot' needs observations that repeat, but {n_states:,} of these "
                 f"{len(flat):,} are distinct; use features='auto'"
             )
     return _table(layout)
-
-
-def _relevance(flat: NDArray[Any], returns: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Return each dimension's share in what a small forest can explain of the returns."""
-    from sklearn.ensemble import ExtraTreesRegressor
-
-    step = len(flat) // 10_000 + 1
-    X, y = flat[::step].astype(np.float64), returns[::step]
-    # The forest's thresholds are absolute, so give it data of unit scale.
-    X = (X - X.mean(axis=0)) / np.where(np.ptp(X, axis=0) > 0, X.std(axis=0), 1.0)
-    forest = ExtraTreesRegressor(
-        10, min_samples_leaf=10, max_leaf_nodes=64, n_jobs=1, random_state=0
-    )
-    return forest.fit(X, np.round(y / (y.std() or 1.0), 6)).feature_importances_

@@ -9,6 +9,12 @@ from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+_QUANTILE_SAMPLE = 10_000
+# A value is wild if it is among this share of the most extreme, and beyond the rest by this many
+# times their range.
+_WILD_SHARE = 0.002
+_WILD_DISTANCE = 5
+
 
 class Kind(Enum):
     """What a featurizer's rows are like, which decides the prior, the solve and the checks."""
@@ -64,6 +70,19 @@ def distinct(codes: NDArray[np.int64], size: int) -> tuple[NDArray[np.int64], ND
     present = np.zeros(size, dtype=bool)
     present[codes] = True
     return np.flatnonzero(present), (np.cumsum(present) - 1)[codes]
+
+
+def robust_range(X: NDArray[Any]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Return each column's range, without the few wild values that would squeeze the others."""
+    sample = X[:: len(X) // _QUANTILE_SAMPLE + 1].astype(np.float64)
+    low = np.quantile(sample, _WILD_SHARE, axis=0, method="higher")
+    high = np.quantile(sample, 1 - _WILD_SHARE, axis=0, method="lower")
+    least, most = X.min(axis=0).astype(np.float64), X.max(axis=0).astype(np.float64)
+    margin = np.where(high > low, _WILD_DISTANCE * (high - low), np.inf)
+    width = high - low
+    return np.where(least < low - margin, low - width, least), np.where(
+        most > high + margin, high + width, most
+    )
 
 
 def relevance_of(given: Any, size: int) -> NDArray[np.float64]:

@@ -148,15 +148,16 @@ def check_features(features: Any) -> None:
         )
 
 
-def pack_finite(layout: Layout, obs: Any) -> NDArray[Any]:
-    """Return a batch of observations as one array, if they fit the layout and are finite."""
+def pack_finite(layout: Layout, batch: Any, name: str = "obs") -> NDArray[Any]:
+    """Return a batch as one array, if it fits the layout and is finite."""
     try:
-        packed = layout.pack(obs)
+        packed = layout.pack(batch)
     except (TypeError, ValueError) as error:
-        raise type(error)(f"obs: {error}") from None
+        raise type(error)(f"{name}: {error}") from None
     if not np.isfinite(packed).all():
         row = np.argwhere(~np.isfinite(packed))[0, 0]
-        raise ValueError(f"obs must be finite, but observation {row} is {packed[row]}")
+        item = "observation" if name == "obs" else "row"
+        raise ValueError(f"{name} must be finite, but {item} {row} is {packed[row]}")
     return packed
 
 

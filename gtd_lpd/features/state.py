@@ -7,11 +7,14 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 
 from gtd_lpd import features
+from gtd_lpd.features.standard import Standardiser
 
 _CLASSES = {name: getattr(features, name) for name in features.__all__}
+_CLASSES["Standardiser"] = Standardiser
 
 
 def to_state(featurizer: Any, arrays: dict[str, Any], prefix: str) -> dict[str, Any] | None:
@@ -25,10 +28,18 @@ def to_state(featurizer: Any, arrays: dict[str, Any], prefix: str) -> dict[str, 
     if type(featurizer) not in _CLASSES.values():
         return None
     state: dict[str, Any] = {"class": type(featurizer).__name__, "values": {}, "arrays": {}}
+    state |= {"parts": {}, "lists": {}}
     for name, value in vars(featurizer).items():
         if name.startswith("_") or name == "feature_names_in_":
             continue
-        if np.ndim(value):
+        if isinstance(value, BaseEstimator):
+            state["parts"][name] = to_state(value, arrays, f"{prefix}_{name}")
+            if state["parts"][name] is None:
+                return None
+        elif isinstance(value, list) and all(isinstance(item, np.ndarray) for item in value):
+            state["lists"][name] = [f"{prefix}_{name}_{i}" for i in range(len(value))]
+            arrays.update(zip(state["lists"][name], value, strict=True))
+        elif np.ndim(value):
             state["arrays"][name] = f"{prefix}_{name}"
             arrays[f"{prefix}_{name}"] = np.asarray(value, dtype=_dtype(value))
         else:
@@ -43,6 +54,11 @@ def from_state(state: Mapping[str, Any], arrays: Mapping[str, Any]) -> Any:
         return Pipeline([(name, from_state(step, arrays)) for name, step in state["steps"]])
     featurizer = _CLASSES[state["class"]]()
     vars(featurizer).update(state["values"], **{k: arrays[v] for k, v in state["arrays"].items()})
+    # Format 1 has neither of these.
+    for name, part in state.get("parts", {}).items():
+        vars(featurizer)[name] = from_state(part, arrays)
+    for name, keys in state.get("lists", {}).items():
+        vars(featurizer)[name] = [arrays[key] for key in keys]
     return featurizer
 
 

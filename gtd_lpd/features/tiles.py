@@ -6,11 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gtd_lpd._checks import check_int
-from gtd_lpd.features.base import distinct
+from gtd_lpd.features.base import distinct, robust_range
 from gtd_lpd.features.cells import CellFeatures, Keys, hash_multipliers
 
 MAX_DIMENSIONS = 64
 MAX_TILINGS = 10_000
+_HUGE = 1e30  # some envs write the largest float32 where they mean infinity
 
 
 class TileCoder(CellFeatures):
@@ -25,8 +26,8 @@ class TileCoder(CellFeatures):
     n_tiles : int or one int a dimension
         Tiles along each dimension of each grid.
     low, high : number or one number a dimension, optional
-        The range to cover. Missing or infinite bounds come from the data. Observations beyond
-        the range fall in the outermost tiles.
+        The range to cover. Missing or infinite bounds come from the data, less any wild
+        outliers. Observations beyond the range fall in the outermost tiles.
 
     Attributes
     ----------
@@ -62,8 +63,9 @@ class TileCoder(CellFeatures):
             raise ValueError(f"n_tilings={k:,} is over the limit of {MAX_TILINGS:,}")
         counts = _per_dimension("n_tiles", self.n_tiles, size).tolist()
         tiles = np.array([check_int("n_tiles", count, minimum=1) for count in counts])
-        self.low_ = _bound("low", self.low, [column.min() for column in X.T])
-        self.high_ = _bound("high", self.high, [column.max() for column in X.T])
+        least, most = robust_range(X)
+        self.low_ = _bound("low", self.low, least)
+        self.high_ = _bound("high", self.high, most)
         if (self.low_ > self.high_).any():
             raise ValueError(f"low must not exceed high, got {self.low_} and {self.high_}")
         # All the tilings' edges lie on one fine grid, with k levels to a tile.
@@ -97,7 +99,6 @@ def _per_dimension(name: str, value: Any, size: int) -> NDArray[Any]:
     return np.resize(array, size)
 
 
-def _bound(name: str, given: ArrayLike | None, seen: list[Any]) -> NDArray[np.float64]:
+def _bound(name: str, given: ArrayLike | None, seen: NDArray[np.float64]) -> NDArray[np.float64]:
     bound = _per_dimension(name, np.inf if given is None else given, len(seen)).astype(float)
-    # Some envs write the largest float32 where they mean infinity.
-    return np.where(np.abs(bound) < 1e30, bound, np.array(seen, dtype=float))
+    return np.where(np.abs(bound) < _HUGE, bound, seen)

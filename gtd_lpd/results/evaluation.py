@@ -30,10 +30,13 @@ class Evaluation(Record):
     Attributes
     ----------
     start_value : float
-        The expected discounted return from the start states, by the fit. A time limit does not
-        end that return.
+        The expected discounted return from the start states. A time limit does not end that
+        return.
     start_interval : (low, high)
         A 95 % interval for it, allowing for sampling noise and the features' bias.
+    estimates : dict of Estimate
+        "fit" is the above. With logged probabilities, "weighted_is" and "doubly_robust" are
+        cross-checks from whole episodes, where they apply.
     monte_carlo_return, mean_episode_return : float or None
         The mean discounted and plain returns of the finished episodes, which do stop at a time
         limit. Off-policy they are the logging policy's.
@@ -65,14 +68,35 @@ class Evaluation(Record):
         _warn_if_outside(covered)
         return values
 
-    def q_value(self, obs: Any) -> Vector:
-        """Return the (n, n_actions) action values of a Q fit."""
-        if not self._function.n_actions:
+    def q_value(self, obs: Any, actions: Any = None) -> Vector:
+        """Return the action values of a Q fit.
+
+        Parameters
+        ----------
+        obs : batch of n observations
+        actions : batch of n actions, optional
+            Discrete or continuous. Without them, the result has a column for each Discrete action.
+
+        Returns
+        -------
+        (n,) or (n, n_actions) array
+        """
+        code = self._function.code
+        if code is None:
             raise ValueError(
                 "q_value needs a Q fit, and this is a V fit: call evaluate_transitions with a "
                 "policy, on data that has no behavior_prob"
             )
-        values, covered = self._function.raw(pack_finite(self._function.layout, obs))
+        packed = pack_finite(self._function.layout, obs)
+        if actions is not None:
+            actions = pack_finite(code.layout, actions, "actions")
+            if len(actions) != len(packed):
+                raise ValueError(f"got {len(packed)} observations, but {len(actions)} actions")
+        elif not code.n_actions:
+            raise ValueError(
+                "these actions cannot be listed: give some, as in q_value(obs, actions)"
+            )
+        values, covered = self._function.q_values(packed, actions)
         _warn_if_outside(covered)
         return values
 

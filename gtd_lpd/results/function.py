@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from gtd_lpd.data import Layout
+from gtd_lpd.features import LearnedFeatures, NetworkFeatures
+from gtd_lpd.features.actions import ActionCode
 from gtd_lpd.features.base import Kind
 from gtd_lpd.features.encoder import Encoder, Rows
+from gtd_lpd.features.standard import WIDE
 from gtd_lpd.mspbe.fitting.fit import ValueFit
-from gtd_lpd.mspbe.moments.design import Target
+from gtd_lpd.mspbe.moments.target import Target
 from gtd_lpd.saddle.linalg import Vector
 
 _MARGIN = 0.25  # of the data's range, beyond which an observation is outside the data
-_MAX_BOX = 500  # entries; an image's pixels have no meaningful range
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,15 +31,20 @@ class ValueFunction:
     encoder
         None after loading a file whose featurizer was the user's own.
     n_actions
-        In a Q fit, the weights are (n_features, n_actions), flattened. 0 in a V fit.
+        If each action has a copy of the features, the weights are (n_features, n_actions),
+        flattened. Otherwise 0.
     visited : (n_features,) bool array
         Which tiles the data visited. Empty if the features are not tiles.
     box : (2, size) array
         The range that counts as inside the data. Empty where a range says nothing.
     policy_table : (n_features, n_actions) array
         The target policy, if a Q fit's features are a table. Empty otherwise.
-    policy
-        The target policy's probabilities, which any other Q fit needs for V.
+    code
+        What the actions are, in a Q fit.
+    advantage
+        In a Q fit without copies, the network whose heads give the actions' effects.
+    target
+        Any other Q fit needs it: for V if the actions are Discrete, and for Q if they are not.
     """
 
     layout: Layout
@@ -47,34 +54,39 @@ class ValueFunction:
     visited: NDArray[np.bool_]
     box: Vector
     policy_table: Vector
-    policy: Callable[[NDArray[Any]], Vector] | None = None
+    code: ActionCode | None = None
+    advantage: NetworkFeatures | None = None
+    target: Target | None = None
 
     @classmethod
-    def of(cls, fit: ValueFit, target: Target | None) -> ValueFunction:
+    def of(cls, fit: ValueFit) -> ValueFunction:
         design, totals, layout = fit.design, fit.totals, fit.encoder.layout
         visited, box, table = np.zeros(0, dtype=bool), np.zeros((2, 0)), np.zeros((0, 0))
         if design.kind.is_local:
             seen = totals.visits + (totals.endings if design.kind is Kind.TABLE else 0)
-            visited = seen.reshape(-1, design.n_actions).sum(axis=1) > 0
+            visited = seen.reshape(-1, design.copies or 1).sum(axis=1) > 0
         categorical = fit.encoder.is_table or (layout.shape == () and layout.discrete[0])
-        if not categorical and layout.size <= _MAX_BOX:
+        if not categorical and layout.size <= WIDE:  # pixels have no meaningful range
             columns = design.chain.states.reshape(-1, layout.size).T
             low, high = np.array([(c.min(), c.max()) for c in columns], dtype=float).T
             margin = _MARGIN * (high - low) + 1e-6 * np.abs(high)
             box = np.array([low - margin, high + margin])
-        policy = target.probabilities if target is not None and design.is_q else None
-        if design.is_q and fit.encoder.is_table:
+        if design.copies and fit.encoder.is_table:
             # The totals met every state, even in a streamed run. One that nobody met has a single
             # value for all its actions, so any probabilities will do.
-            table = totals.choices.reshape(-1, design.n_actions) + 1e-300
+            table = totals.choices.reshape(-1, design.copies) + 1e-300
             table /= table.sum(axis=1, keepdims=True)
-        n_actions = design.n_actions if design.is_q else 0
-        return cls(layout, fit.encoder, fit.solve.weights, n_actions, visited, box, table, policy)
+        found = cls(layout, fit.encoder, fit.solve.weights, design.copies, visited, box, table)
+        if fit.correction is None or design.choices is None or design.choices.logged_ratios:
+            return found
+        target = fit.correction.target
+        return replace(found, code=target.code, advantage=fit.correction.network, target=target)
 
     @property
     def lacks_policy(self) -> bool:
         """Whether this is a loaded Q fit that cannot give V."""
-        return bool(self.n_actions) and self.policy is None and not self.policy_table.size
+        discrete = self.code is not None and self.code.n_actions > 0
+        return discrete and self.target is None and not self.policy_table.size
 
     def features(self) -> Encoder:
         if self.encoder is None:
@@ -89,23 +101,53 @@ class ValueFunction:
     ) -> tuple[Vector, NDArray[np.bool_]]:
         """Return V, and which observations lie within the data."""
         raw, covered = self.raw(packed, overlap)
-        if not (self.n_actions and len(packed)):
+        if self.code is None or not (self.code.n_actions and len(packed)):
             return raw[:, 0], covered
         if self.policy_table.size:
             policy = self.features().map_rows(packed, lambda rows: rows @ self.policy_table)
-        elif self.policy is None:
+            return (raw * policy).sum(axis=1), covered
+        policy = self._target("value", ", or use q_value()").probabilities(packed)
+        return self._weighted(raw, packed, policy), covered
+
+    def q_values(
+        self, packed: NDArray[Any], actions: NDArray[Any] | None
+    ) -> tuple[Vector, NDArray[np.bool_]]:
+        """Return Q of these actions, or else of every Discrete one, and what is covered."""
+        assert self.code is not None
+        raw, covered = self.raw(packed)
+        if actions is None:
+            if self.advantage is None:
+                return raw, covered
+            return raw + self.advantage.heads(
+                packed.reshape(len(packed), self.layout.size)
+            ), covered
+        if not len(packed):
+            return raw[:, 0], covered
+        if self.code.n_actions:
+            return self._weighted(raw, packed, self.code.one_hot(actions)), covered
+        codes = self._target("q_value").centred_codes(packed, actions)
+        return self._weighted(raw, packed, codes), covered
+
+    def _weighted(self, raw: Vector, packed: NDArray[Any], codes: sp.csr_array) -> Vector:
+        """Return Q of the actions, or the mixtures of actions, that have these codes."""
+        if (network := self.advantage) is None:
+            return codes.multiply(raw).sum(axis=1)
+        x = network.inputs(packed.reshape(len(packed), -1))
+        return raw[:, 0] + network.scale_ * network.outputs(x, codes)
+
+    def _target(self, method: str, otherwise: str = "") -> Target:
+        if self.target is None:
             raise ValueError(
-                "a Q fit needs the target policy for value(), and a file cannot hold it: pass it "
-                "back, as in load(path, policy=...), or use q_value()"
+                f"this Q fit needs the target policy for {method}(), and a file cannot hold it: "
+                f"pass it back, as in load(path, policy=...){otherwise}"
             )
-        else:
-            policy = self.policy(packed)
-        return (raw * policy).sum(axis=1), covered
+        return self.target
 
     def raw(self, packed: NDArray[Any], overlap: float = 0.0) -> tuple[Vector, NDArray[np.bool_]]:
         """Return features @ weights, a column an action, and which observations are covered.
 
-        To be covered, more than the share `overlap` of an observation's tiles must be visited.
+        To be covered, more than the share `overlap` of an observation's tiles must be visited,
+        or of the sets of landmarks must have one near it.
         """
         weights = self.weights.reshape(-1, self.n_actions or 1)
         if not len(packed):
@@ -121,8 +163,9 @@ class ValueFunction:
             return np.column_stack([rows @ weights, shared])
 
         result = self.features().map_rows(packed, both)
-        covered = result[:, -1] > overlap
+        flat, featurizer = packed.reshape(len(packed), self.layout.size), self.features().inner
+        learned = isinstance(featurizer, LearnedFeatures)
+        covered = (featurizer.support(flat) if learned else result[:, -1]) > overlap
         if self.box.size:
-            flat = packed.reshape(len(packed), self.layout.size)
             covered &= ((flat >= self.box[0]) & (flat <= self.box[1])).all(axis=1)
         return result[:, :-1], covered

@@ -1,12 +1,13 @@
 """An evaluation's contents, as storage, plots and the summary see them."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 from numpy.typing import NDArray
 
 from gtd_lpd.results.function import ValueFunction
 from gtd_lpd.saddle.linalg import Vector
+from gtd_lpd.trust.estimates import Estimate
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,12 +44,14 @@ class Record:
     history: Vector = field(metadata={"array": True})
     _function: ValueFunction = field(metadata={"array": True})
     _samples: Samples = field(metadata={"array": True})
+    estimates: dict[str, Estimate] = field(default_factory=dict)
 
     @property
     def weights(self) -> Vector:
-        """One weight a feature; in a Q fit, (n_features, n_actions) flattened."""
+        """One weight a feature; with a copy for each action, (n_features, n_actions) flat."""
         return self._function.weights
 
     def to_dict(self) -> dict[str, Any]:
         """Return the attributes that are not arrays."""
-        return {f.name: getattr(self, f.name) for f in fields(self) if not f.metadata}
+        plain = {f.name: getattr(self, f.name) for f in fields(self) if not f.metadata}
+        return plain | {"estimates": {name: asdict(e) for name, e in self.estimates.items()}}

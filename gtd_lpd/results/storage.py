@@ -14,12 +14,14 @@ from numpy.typing import NDArray
 from gtd_lpd._files import PathLike, atomic_write, check_writable
 from gtd_lpd.data import Layout
 from gtd_lpd.data.archive import open_archive
+from gtd_lpd.features.actions import ActionCode
 from gtd_lpd.features.encoder import Encoder
 from gtd_lpd.features.state import from_state, to_state
 from gtd_lpd.results.function import ValueFunction
 from gtd_lpd.results.record import Record, Samples
+from gtd_lpd.trust.estimates import Estimate
 
-FORMAT = 1
+FORMAT = 2
 _FUNCTION_ARRAYS = ("weights", "visited", "box", "policy_table")
 _ALWAYS_SAVED = {"format", "settings", "weights"}
 
@@ -48,6 +50,8 @@ def save(result: Record, path: PathLike) -> None:
         "layout": function.layout.to_json(),
         "n_actions": function.n_actions,
         "featurizer": None if encoder is None else to_state(encoder.inner, arrays, "featurizer"),
+        "code": function.code and function.code.to_json(),
+        "advantage": function.advantage and to_state(function.advantage, arrays, "advantage"),
     }
     with atomic_write(path) as file:
         np.savez_compressed(
@@ -67,6 +71,14 @@ def read(path: PathLike, features: Any) -> dict[str, Any]:
         scalars = header["result"]
         scalars |= {name: tuple(scalars[name]) for name in ("start_interval", "diagnostics")}
         history, n_actions = arrays["history"], header["n_actions"]
+        if int(arrays["format"]) == 1:
+            _migrate_format_1(header)
+        scalars["estimates"] = {
+            name: Estimate(each["value"], tuple(each["interval"]))
+            for name, each in scalars["estimates"].items()
+        }
+        parts["code"] = header["code"] and ActionCode.from_json(header["code"])
+        parts["advantage"] = header["advantage"] and from_state(header["advantage"], arrays)
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is a damaged result: {error!r}") from None
     encoder = stored
@@ -77,6 +89,17 @@ def read(path: PathLike, features: Any) -> dict[str, Any]:
     return {**scalars, "history": history, "_function": function, "_samples": samples}
 
 
+def _migrate_format_1(header: dict[str, Any]) -> None:
+    """Add what format 2 stores besides. Format 1's Q fits all have Discrete actions."""
+    result, count = header["result"], header["n_actions"]
+    fit = {"value": result["start_value"], "interval": result["start_interval"]}
+    result["estimates"] = {"fit": fit}
+    header |= {"code": None, "advantage": None}
+    if count:
+        start, layout = result["settings"]["action_start"], Layout.infer(np.zeros(1, int))
+        header["code"] = ActionCode.discrete(layout, start, count).to_json()
+
+
 def check_reproduces(result: Record, path: PathLike) -> None:
     """Raise unless the features and policy that were passed back give the saved values."""
     function, samples = result._function, result._samples
@@ -84,7 +107,7 @@ def check_reproduces(result: Record, path: PathLike) -> None:
         return
     miss = np.abs(function.values(samples.states)[0] - samples.values)
     # A policy that draws its actions at random gives some other values each time.
-    typical = np.median(miss) if function.policy is not None else miss.max()
+    typical = np.median(miss) if function.target is not None else miss.max()
     if typical > 1e-4 * np.abs(samples.values).max():
         raise ValueError(
             f"what was passed does not reproduce the values saved in {path}: pass the fitted "

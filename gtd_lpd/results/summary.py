@@ -1,29 +1,40 @@
 """An evaluation in a dozen lines of text."""
 
-import math
 import textwrap
 
 import numpy as np
 
+from gtd_lpd._text import digits_for
 from gtd_lpd.results.record import Record
+
+_CHECKS = {"weighted_is": "importance sampling", "doubly_robust": "doubly robust"}
 
 
 def summary(result: Record) -> str:
     """Return what printing a result shows."""
     settings, (low, high) = result.settings, result.start_interval
-    digits = _digits(result.start_value, high - low)
+    digits = digits_for(result.start_value, high - low)
     interval = f"95% interval {low:.{digits}g} to {high:.{digits}g}"
     rows = [("start value", f"{result.start_value:.{digits}g}  ({interval})")]
+    for name, label in _CHECKS.items():
+        if (check := result.estimates.get(name)) is not None:
+            ends = " to ".join(f"{end:.{digits}g}" for end in check.interval)
+            rows.append((label, f"{check.value:.{digits}g}  ({ends})"))
     whose = ", under the logging policy" if settings["off_policy"] else ""
     if result.monte_carlo_return is not None:
-        rows.append(("Monte Carlo return", f"{result.monte_carlo_return:.4g}  (discounted{whose})"))
-        rows.append(("mean episode return", f"{result.mean_episode_return:.4g}  (plain{whose})"))
+        mean = f"{result.monte_carlo_return:.{digits}g}"
+        rows.append(("Monte Carlo return", f"{mean}  (discounted{whose})"))
+        rows.append(
+            ("mean episode return", f"{result.mean_episode_return:.{digits}g}  (plain{whose})")
+        )
     if result.holdout_error is not None:
         spread = f"returns vary by {result.holdout_spread:.3g}"
         rows.append(("held-out error", f"{result.holdout_error:.3g}  (RMSE; {spread})"))
     rows.append(
         ("data", f"{result.n_transitions:,} steps, {result.n_episodes:,} finished episodes")
     )
+    if "stepping" in settings:
+        rows.append(("stepping", settings["stepping"]))
     if settings["off_policy"]:
         size = f"effective sample size {result.effective_sample_size:,.0f}"
         rows.append(("off-policy", f"{settings['off_policy']}; {size}"))
@@ -53,10 +64,3 @@ def _solver(result: Record) -> str:
         f"LPD in {result.mode} mode, {outcome} after {result.n_iter:,} iterations, "
         f"residual {result.residual:.1e}"
     )
-
-
-def _digits(value: float, width: float) -> int:
-    """Return enough significant digits to tell the interval's ends apart."""
-    if not (value and 0 < width < math.inf):
-        return 4
-    return min(max(math.ceil(math.log10(abs(value) / width)) + 1, 4), 6)

@@ -16,97 +16,74 @@ from gtd_lpd.mspbe.fitting.selection import ROUGH
 from gtd_lpd.mspbe.solver.solve import minimise
 from gtd_lpd.saddle.linalg import Vector
 
+# A table's rare entries matter to its coverage. Other weights only size an interval.
+_TABLE_TOL, _TOL = 1e-8, 3e-3
+# On-policy, features other than tables have the returns to lean on as well.
+_MAX_ITER, _ON_POLICY_MAX_ITER = 3000, 500
+_UNSOLVED = 0.1  # the residual above which the data do not pin the weights down
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, eq=False)
 class Influence:
     """What the weights of the steps say about the start value.
 
     Attributes
     ----------
-    variance, n_groups
-        The sampling variance that the steps give it, and the groups that was estimated from.
+    errors : (blocks,) array
+        Each block's share in the start value's sampling error: its steps' weighted TD errors.
     effective_size
         The number of equally weighted steps that would be as informative.
-    uncovered
-        The share of it that rests on states or actions with no data.
+    occupancy : (d,) array
+        In a table, the target's expected discounted visits to each entry.
+    on_prior
+        The share of the start value that rests on the prior.
     shrinkage
-        How far the prior, the penalties and an unfinished solve have moved it.
+        What the prior, the penalties and an unfinished solve have taken from it.
+    determined
+        False if the weights could not be found, so that the data do not fix the start value.
     """
 
-    variance: float
-    n_groups: int
+    errors: Vector
     effective_size: float
-    uncovered: float
+    occupancy: Vector
+    on_prior: float
     shrinkage: float
+    determined: bool
 
     @classmethod
     def of(cls, fit: ValueFit) -> Influence:
         design, system, weights = fit.design, fit.system, fit.solve.weights
-        zero = np.zeros_like(weights)
+        table, zero = design.kind is Kind.TABLE, np.zeros_like(weights)
         starts = fit.totals.starts / fit.totals.n_episodes
         adjoint = replace(system, A=system.A.T, b=starts, center=zero)
-        tol = 1e-8 if design.kind is Kind.TABLE else 1e-3
-        # On-policy, other features have the returns to lean on as well, so a rough w will do.
-        budget = 3000 if design.kind is Kind.TABLE or design.policy is not None else 500
-        solved = minimise(adjoint, replace(ROUGH, tol=tol, max_iter=budget), zero)
+        budget = _MAX_ITER if table or design.choices is not None else _ON_POLICY_MAX_ITER
+        settings = replace(ROUGH, tol=_TABLE_TOL if table else _TOL, max_iter=budget)
+        solved = minimise(adjoint, settings, zero)
         w = solved.weights
-        share = design.trace(fit.decay).forward(design.ratio * (design.rows @ w)[design.now])
-
-        errors = _inflated(fit, design.td_errors(design.rows @ weights))
-        scores = np.bincount(design.chain.blocks, share * errors)
-        n_sample = len(share)
-        size = np.abs(share).sum() ** 2 / (share @ share or 1.0) * fit.n / n_sample
+        steps = design.trace(fit.decay).forward(design.ratio * (design.rows @ w)[design.now])
         unfitted = system.b - system.A @ weights + system.floor * (weights - system.center)
-        from_prior = abs(float(system.floor * w @ fit.prior.unit))
         return cls(
-            # If the data do not pin w down, they do not pin the start value down either.
-            variance=float(scores @ scores / (n_sample * fit.n))
-            if solved.residual < 0.1
-            else np.inf,
-            n_groups=len(scores),
-            effective_size=float(size),
-            uncovered=min(1.0, from_prior + _unlogged(fit, share)),
+            errors=np.bincount(design.chain.blocks, steps * _td_errors(fit)) / len(steps),
+            effective_size=np.abs(steps).sum() ** 2 / (steps @ steps or 1.0) * fit.n / len(steps),
+            occupancy=w * (fit.totals.weighted_visits / fit.n + system.floor),
+            on_prior=abs(float(system.floor * w @ fit.prior.unit)),
             shrinkage=float(w @ unfitted),
+            determined=solved.residual < _UNSOLVED,
         )
 
 
-def _inflated(fit: ValueFit, errors: Vector) -> Vector:
-    """Undo a table's overfitting: an entry fitted to one visit has no TD error left."""
+def _td_errors(fit: ValueFit) -> Vector:
+    """Return the TD errors. A table's are enlarged, since an entry fitted to one visit has none."""
     design = fit.design
+    errors = design.td_errors(design.rows @ fit.solve.weights)
     if design.kind is not Kind.TABLE:
         return errors
     visits = np.bincount(design.now, design.ratio > 0)[design.now] * fit.n / len(errors)
     repeated = (visits > 1) & (design.ratio > 0)
     if not repeated.any():
         return errors
-    typical = np.sqrt(np.mean(errors[repeated] ** 2))
-    return np.where(repeated, errors * np.sqrt(visits / np.maximum(visits - 1, 1e-3)), typical)
-
-
-def _unlogged(fit: ValueFit, share: Vector) -> float:
-    """Return the weight of target actions that the log lacks, where the prior does not show it."""
-    design = fit.design
-    if (
-        design.policy is None
-        or design.actions is None
-        or (design.is_q and design.kind is Kind.TABLE)
-    ):
-        return 0.0
-    n, k = len(share), design.policy.shape[1]
-    horizon = max(float(np.abs(share).mean()), 1.0)
-    never = np.bincount(design.actions, minlength=k) == 0
-    # Ratios average 1 if the logging policy can take every action that the target can.
-    shortfall = 1 - design.ratio.mean() - 4 * design.ratio.std() / np.sqrt(n)
-    weight = horizon * max(design.policy[:n, never].sum() / n, shortfall)
-    logged = design.chain.data.behavior_prob
-    if design.kind is not Kind.TABLE or logged is None:
-        return weight
-    chances = np.zeros((design.rows.shape[0], k))
-    chances[design.now, design.actions] = logged
-    missing = (design.policy[:n] * (chances == 0)[design.now]).sum(axis=1)
-    # A minor action missed by chance is only sampling noise. Not so a main one, or one that the
-    # logging policy never takes there, as when the logged actions' chances sum to 1.
-    # Low ratios over the whole run confirm that it is not just missing from the sample.
-    thin = design.rows @ (fit.totals.weighted_visits < 0.7 * fit.totals.visits) > 0
-    lacking = (missing > 0.4) & thin[design.now] | (chances.sum(axis=1) > 1 - 1e-5)[design.now]
-    return max(weight, float(np.abs(share) @ (missing * lacking) / n))
+    # With signs that depend only on the step, single visits add up as independent noise would,
+    # and cancel between two policies that share them.
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], len(errors))
+    typical = signs * np.sqrt(np.mean(errors[repeated] ** 2))
+    return np.where(repeated, errors * np.sqrt(visits / np.where(repeated, visits - 1, 1)), typical)

@@ -1,148 +1,183 @@
-"""A 95 % interval for the start value, allowing for the features' bias as well as noise.
+"""The start value, with a 95 % interval that allows for the features' bias as well as noise.
 
-Observed returns are noisy but unbiased, whatever the features. So the interval is the returns'
-confidence interval, stretched to hold the fitted value. Where the returns say little (few
-episodes, or another policy's), it also holds the interval of the fit's own sampling noise.
+Observed returns are noisy but unbiased, whatever the features, so on-policy they give the
+interval. Where they say little (few episodes, or another policy's), it comes from the fit's own
+sampling noise, and widens by what the log does not cover.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import stdtrit
 
 from gtd_lpd.features.base import Kind
 from gtd_lpd.mspbe.fitting.fit import ValueFit
-from gtd_lpd.mspbe.fitting.prior import Prior, known_zeros
-from gtd_lpd.mspbe.fitting.selection import ROUGH
-from gtd_lpd.mspbe.moments.build import moments_of
-from gtd_lpd.mspbe.moments.design import Design
-from gtd_lpd.mspbe.moments.totals import Totals
-from gtd_lpd.mspbe.solver.scan import Scan
-from gtd_lpd.mspbe.solver.solve import minimise
 from gtd_lpd.saddle.linalg import Vector
+from gtd_lpd.trust.bias import bias_allowance
+from gtd_lpd.trust.bounds import return_bounds
+from gtd_lpd.trust.estimates import (
+    ENOUGH_EPISODES,
+    Estimate,
+    episode_returns,
+    mean_return,
+    quantile,
+    weighted_importance_sampling,
+    weights_are_steady,
+)
 from gtd_lpd.trust.influence import Influence
+from gtd_lpd.trust.table_coverage import Coverage, table_coverage
+from gtd_lpd.trust.walks import walk_coverage
 
-ENOUGH_EPISODES = 30
-Span = tuple[float, float]
+_MOSTLY_UNCOVERED = 0.5  # from which the log says nothing of the start value
+_TILE_PRIOR = 0.02  # tiles lean this much on the prior even where the data are good
+_SOLVER_ERROR = 1e-7  # relative; all that is left where nothing is random
+_UNSEEN_EVENTS = 3  # the rule of three: a 95 % bound on the expected count of what never happened
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class StartEstimate:
     """The start value and the evidence on it.
 
     Attributes
     ----------
-    observed
-        The interval from the returns alone; None where they are no guide.
-    influence
-        None where the returns are enough.
+    estimate
+        What is reported.
+    fitted
+        The fit's mean over the start states.
+    errors : (blocks,) array
+        Each block of the chain's share in the sampling error. The variance is their sum of
+        squares, and two fits to the same steps can be compared block by block.
+    checks
+        Estimates from whole episodes, by name, and `steady` says if their intervals hold.
+    influence, coverage
+        None where the returns are enough, and on-policy.
     scale
         The deviation of the fitted values over the data.
     """
 
-    value: float
-    interval: Span
-    observed: Span | None
+    estimate: Estimate
+    fitted: float
+    errors: Vector
+    checks: dict[str, Estimate]
+    steady: bool
     influence: Influence | None
+    coverage: Coverage | None
     scale: float
 
     @classmethod
     def of(cls, fit: ValueFit) -> StartEstimate:
-        design, totals, weights = fit.design, fit.totals, fit.solve.weights
-        value = float(totals.starts @ weights / totals.n_episodes)
-        values = design.rows @ weights
-        off_policy, few = design.policy is not None, totals.n_episodes < ENOUGH_EPISODES
-        influence = Influence.of(fit) if off_policy or few else None
-        # A table has no bias to look for, and its own noise is far below that of such returns.
-        usable = not design.is_q and not (design.kind is Kind.TABLE and influence is not None)
-        observed = _from_returns(fit, values) if usable else None
+        values = fit.design.rows @ fit.solve.weights
+        found = (_on_policy if fit.design.choices is None else _off_policy)(fit, values)
+        value, (low, high) = found.estimate.value, found.estimate.interval
+        margin = _unseen_ending(fit, values) + _SOLVER_ERROR * abs(value)
+        low, high = low - margin, high + margin
+        if not fit.design.chain.in_order:
+            return replace(found, estimate=Estimate(value, (-math.inf, math.inf)))
+        bounds = return_bounds(fit.totals.rewards, fit.design.gamma, unlogged=math.isinf(high))
 
-        spans = [(value, value)]
-        if observed is not None:
-            spans.append(observed)
-        if influence is not None:
-            spans.append(_from_fit(fit, values, value, influence))
-        margin = _unseen_ending(fit, values) + 1e-7 * abs(value)
-        low, high = min(s[0] for s in spans) - margin, max(s[1] for s in spans) + margin
-        if not design.chain.in_order or (off_policy and influence and influence.uncovered > 0.5):
-            low, high = -math.inf, math.inf
-        return cls(value, (low, high), observed, influence, float(values[design.now].std()))
+        def within(value: float, *interval: float) -> Estimate:
+            value, low, high = np.clip([value, *interval], *bounds).tolist()
+            return Estimate(value, (low, high))
+
+        checks = {name: within(e.value, *e.interval) for name, e in found.checks.items()}
+        return replace(found, estimate=within(value, low, high), checks=checks)
 
 
-def _quantile(count: int) -> float:
-    return float(stdtrit(max(count - 1, 1), 0.975))
+def _on_policy(fit: ValueFit, values: Vector) -> StartEstimate:
+    design, fitted = fit.design, fit.totals.start_value(fit.solve.weights)
+    table, few = design.kind is Kind.TABLE, fit.totals.n_episodes < ENOUGH_EPISODES
+    # A table has no bias to look for, and its own noise is far below that of a few returns.
+    observed = None if table and few else mean_return(fit, values)
+    influence = Influence.of(fit) if few else None
+    spans = [] if observed is None else [observed.interval]
+    if influence is None:
+        errors = _by_block(fit, episode_returns(design, values))
+    else:
+        errors, half = _sampling_error(fit, values, influence, 0.0)
+        spans.append(_widened(fitted, half, influence.shrinkage))
+    # Learned features leave a bias at the start states that enough returns do not have.
+    value = observed.value if fit.prior.is_learned and observed and not few else fitted
+    checks = {} if observed is None else {"returns": observed}
+    scale = float(design.step_values(values).std())
+    return StartEstimate(
+        _holding(value, spans), fitted, errors, checks, True, influence, None, scale
+    )
 
 
-def _start_values(design: Design, values: Vector) -> Vector:
-    return design.value_of[design.chain.starts] @ values
+def _off_policy(fit: ValueFit, values: Vector) -> StartEstimate:
+    design, fitted = fit.design, fit.totals.start_value(fit.solve.weights)
+    influence, visited = Influence.of(fit), design.step_values(values)
+    exact = design.kind is Kind.TABLE and fit.correction is not None and not fit.correction.network
+    if exact:
+        coverage = table_coverage(fit, influence.occupancy)
+    else:
+        coverage = walk_coverage(fit)
+        coverage = replace(coverage, states=max(coverage.states, influence.on_prior - _TILE_PRIOR))
+
+    checks, steady = {}, False
+    if design.choices is not None and design.choices.logged_ratios:
+        found = weighted_importance_sampling(design), mean_return(fit, values)
+        names = ("weighted_is", "doubly_robust")
+        checks = {name: e for name, e in zip(names, found, strict=True) if e is not None}
+        steady = weights_are_steady(design) and "doubly_robust" in checks
+
+    errors, half = _sampling_error(fit, values, influence, coverage.variance)
+    value_range = max(np.ptp(np.append(visited, 0.0)), np.abs(design.chain.data.rewards).max())
+    half += coverage.uncovered * value_range
+    if coverage.uncovered > _MOSTLY_UNCOVERED or (coverage.uncovered and not value_range):
+        half = math.inf
+    if not (exact or steady):
+        half += bias_allowance(fit, values, fitted)
+    spans = [_widened(fitted, half, influence.shrinkage + coverage.shift)]
+    if steady and not exact:
+        spans.append(checks["doubly_robust"].interval)
+    estimate, scale = _holding(fitted, spans), float(visited.std())
+    return StartEstimate(estimate, fitted, errors, checks, steady, influence, coverage, scale)
 
 
-def _cut_weight(design: Design) -> Vector:
-    """Return the weight of the fit in each step's return, where it completes a cut-off one."""
-    chain, ends = design.chain, np.zeros(len(design.now))
-    ends[chain.tails] = design.discount[chain.tails]
-    return Scan(design.gamma * chain.linked).backward(ends)
+def _by_block(fit: ValueFit, per_episode: Vector) -> Vector:
+    """Return each block's share in the error of a mean over episodes."""
+    blocks, count = fit.design.chain.blocks, len(per_episode)
+    deviations = (per_episode - per_episode.mean()) / math.sqrt(count * max(count - 1, 1))
+    shares = np.bincount(blocks[fit.design.chain.starts], deviations, blocks[-1] + 1)
+    return shares * math.sqrt(count / fit.totals.n_episodes)
 
 
-def _from_returns(fit: ValueFit, values: Vector) -> Span | None:
-    """Return the confidence interval of the mean return; off-policy, the doubly robust one."""
-    design, chain, totals = fit.design, fit.design.chain, fit.totals
-    errors = design.return_errors(values)
-    with np.errstate(over="ignore", invalid="ignore"):  # long products of ratios
-        mean = (totals.seen_return + totals.unseen_return @ fit.solve.weights) / totals.n_episodes
-        corrections = np.add.reduceat(design.return_weights * design.td_errors(values), chain.heads)
-        returns = _start_values(design, values) + corrections[chain.is_episode]
-        # One episode has no variance of its own; the scatter of all steps' returns stands in.
-        spread = returns.std(ddof=1) if len(returns) > 1 else math.sqrt(np.mean(errors**2))
-    quantile = _quantile(len(returns)) if len(returns) > 1 else 2.0
-    half = quantile * spread / math.sqrt(totals.n_episodes)
-
-    # A cut-off return inherits the fit's error e. The steps' returns show (1 - cut) e of it.
-    cut = _cut_weight(design)
-    by_block = np.bincount(chain.blocks, errors - errors.mean())
-    noise = _quantile(len(by_block)) * math.sqrt(by_block @ by_block / len(errors) / fit.n)
-    inherited = cut[chain.starts].mean() / max(1 - cut.mean(), 1e-3)
-    half += inherited * (abs(errors.mean()) + noise)
-    return (float(mean - half), float(mean + half)) if math.isfinite(mean + half) else None
+def _sampling_error(
+    fit: ValueFit, values: Vector, influence: Influence, more_variance: float
+) -> tuple[Vector, float]:
+    """Return each block's share in the fit's error, and half the interval that they give."""
+    design = fit.design
+    starts = design.state_values(values)[design.chain.starts]
+    from_starts = _by_block(fit, starts)
+    from_steps = influence.errors * math.sqrt(len(design.now) / fit.n)
+    errors = from_starts + from_steps
+    half = quantile(len(errors)) * math.sqrt(errors @ errors + more_variance)
+    if len(starts) < ENOUGH_EPISODES:
+        # One episode cannot show how start states vary, so assume as much as all states do.
+        spread = quantile(len(starts)) * math.sqrt(from_starts @ from_starts)
+        spread = spread if len(starts) > 1 else 2 * design.step_values(values).std()
+        noise = quantile(len(errors)) * math.sqrt(from_steps @ from_steps + more_variance)
+        half = math.hypot(spread, noise)
+    return errors, half if influence.determined else math.inf
 
 
-def _from_fit(fit: ValueFit, values: Vector, value: float, influence: Influence) -> Span:
-    design, n_episodes = fit.design, fit.totals.n_episodes
-    starts, visited = _start_values(design, values), values[design.now]
-    # One episode cannot show how start states vary, so assume as much as all states do.
-    spread = _quantile(len(starts)) * starts.std(ddof=1) if len(starts) > 1 else 2 * visited.std()
-    noise = _quantile(influence.n_groups) * math.sqrt(influence.variance)
-    half = math.hypot(spread / math.sqrt(n_episodes), noise)
-    if design.policy is not None:
-        value_range = max(np.ptp(np.append(visited, 0.0)), np.abs(design.chain.data.rewards).max())
-        if value_range == 0 and influence.uncovered > 0.01:
-            return -math.inf, math.inf  # nothing in the log hints at the size of a reward
-        # The logged bias is doubled, since it is only a stand-in for the target's.
-        half += influence.uncovered * value_range + (
-            0.0 if design.kind is Kind.TABLE else 2 * _logged_bias(fit)
-        )
-    return value + min(influence.shrinkage, 0.0) - half, value + max(
-        influence.shrinkage, 0.0
-    ) + half
+def _widened(value: float, half: float, shift: float) -> tuple[float, float]:
+    return value + min(shift, 0.0) - half, value + max(shift, 0.0) + half
 
 
-def _logged_bias(fit: ValueFit) -> float:
-    """Return how far these features miss the logging policy's start value, which can be checked."""
-    design = Design.of(fit.design.chain, fit.encoder, fit.design.gamma, None)
-    totals = Totals.of(design)
-    prior = Prior.of(fit.prior.visits, design, totals, known_zeros(design, None, totals))
-    weights = minimise(prior.applied_to(moments_of(design, fit.decay)), ROUGH, prior.center).weights
-    miss = totals.seen_return + (totals.unseen_return - totals.starts) @ weights
-    return abs(float(miss)) / totals.n_episodes
+def _holding(value: float, spans: list[tuple[float, float]]) -> Estimate:
+    ends = [value, *(end for span in spans for end in span)]
+    return Estimate(value, (min(ends), max(ends)))
 
 
 def _unseen_ending(fit: ValueFit, values: Vector) -> float:
     """If no episode terminated, allow for an ending too rare to have been seen in n steps."""
     if fit.totals.n_terminated:
         return 0.0
-    design, hazard = fit.design, 3 / fit.n
-    cut = _cut_weight(design)[design.chain.heads].mean()
-    return float(cut * np.abs(values[design.now]).mean() * hazard / (1 - design.gamma + hazard))
+    design, hazard = fit.design, _UNSEEN_EVENTS / fit.n
+    cut = design.cut_weights[design.chain.heads].mean()
+    typical = np.abs(design.step_values(values)).mean()
+    return float(cut * typical * hazard / (1 - design.gamma + hazard))

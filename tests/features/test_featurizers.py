@@ -5,7 +5,13 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import gtd_lpd as gl
-from gtd_lpd.features import MultiScaleTiles, SmoothFeatures
+from gtd_lpd.features import (
+    LandmarkFeatures,
+    LearnedFeatures,
+    MultiScaleTiles,
+    NetworkFeatures,
+    SmoothFeatures,
+)
 from tests.oracles import dense
 
 
@@ -16,6 +22,9 @@ from tests.oracles import dense
         gl.OneHotFeatures(),
         MultiScaleTiles(4, 20),
         SmoothFeatures(5),
+        NetworkFeatures(8, 1, passes=2),
+        LandmarkFeatures(),
+        LearnedFeatures(NetworkFeatures(8, 1, passes=2)),
     ]
 )
 def test_scikit_learn_accepts_them(estimator, check):

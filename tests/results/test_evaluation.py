@@ -119,7 +119,7 @@ def test_files_that_are_not_results(result, tmp_path):
         with pytest.raises(ValueError, match=r"run\.npz is not a saved result"):
             gl.load(path)
     cases = [
-        (arrays | {"format": 2}, "has format 2, and this gtd-lpd reads up to 1"),
+        (arrays | {"format": 3}, "has format 3, and this gtd-lpd reads up to 2"),
         (arrays | {"settings": "{}"}, "damaged"),
         (arrays | {"weights": np.array([{}])}, "allow_pickle"),
     ]

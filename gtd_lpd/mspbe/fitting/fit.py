@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,16 +10,20 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from gtd_lpd._progress import stage
 from gtd_lpd.data import Transitions
 from gtd_lpd.features.base import Kind
 from gtd_lpd.features.encoder import Encoder
+from gtd_lpd.mspbe.fitting.candidates import Candidate, encoders_for, must_learn
 from gtd_lpd.mspbe.fitting.plan import Plan
 from gtd_lpd.mspbe.fitting.pool import Reducer
 from gtd_lpd.mspbe.fitting.prior import Prior, known_zeros
-from gtd_lpd.mspbe.fitting.selection import Choice, HeldOut, choose, encoders_for
+from gtd_lpd.mspbe.fitting.selection import HeldOut, Selection, select
 from gtd_lpd.mspbe.moments.build import MAX_CHUNK, Moments, chunk_size, moments_of
 from gtd_lpd.mspbe.moments.chain import Chain, batches
-from gtd_lpd.mspbe.moments.design import Design, Target
+from gtd_lpd.mspbe.moments.correction import Correction
+from gtd_lpd.mspbe.moments.design import Design
+from gtd_lpd.mspbe.moments.target import Target
 from gtd_lpd.mspbe.moments.totals import Totals
 from gtd_lpd.mspbe.solver.solve import minimise, warn_if_unconverged
 from gtd_lpd.mspbe.solver.system import MSPBEFit, Settings, System
@@ -27,7 +32,16 @@ from gtd_lpd.mspbe.solver.system import MSPBEFit, Settings, System
 Stream = Callable[[Callable[[Transitions], Any]], Iterable[Any]]
 
 # Traces make A dense. With more features than this, keeping the steps takes less memory.
-_MAX_TRACED_STREAM = 2000
+_MAX_TRACED = 2000
+# Squares of rewards beyond these leave the range of floats.
+_REWARD_RANGE = (1e-100, 1e100)
+# The default tolerance where C is not whitened: an error in the values of about half a percent.
+_VALUE_ERROR = 5e-3
+_TOL_RANGE = (3e-6, 3e-4)
+# Where even the fit misses the returns by over a fifth of their deviation, it loosens.
+_NOTABLE_MISS, _MOST_LOOSENING = 0.2, 3
+_LEARNED_TOL = 1e-3  # relative to what the network leaves, which is little of the values
+_LEAST_WARM_PRIOR = 0.01  # with less, the start would decide which of several solutions is found
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +51,8 @@ class ValueFit:
     `design` and `held_out` cover the sample that was kept in memory. The rest cover all n steps.
     """
 
-    encoder: Encoder
     design: Design
+    correction: Correction | None
     held_out: HeldOut | None
     decay: float
     prior: Prior
@@ -48,83 +62,100 @@ class ValueFit:
     solve: MSPBEFit
     settings: Settings
 
+    @property
+    def encoder(self) -> Encoder:
+        return self.design.encoder
+
 
 def fit_values(
     plan: Plan, data: Transitions, target: Target | None = None, more: Stream | None = None
 ) -> ValueFit:
     """Fit to `data` and then to the batches of `more`, which are reduced as they come."""
+    _check_rewards(data)
     others = batches(data, MAX_CHUNK)
     chain = next(others)
-    q_fit = target is not None and data.behavior_prob is None
-    encoders = encoders_for(plan, chain, q_fit=q_fit)
-    size = min(chunk_size(encoder, data) for encoder in encoders)
+    encoders = encoders_for(plan, chain, off_policy=target is not None)
+    size = min(MAX_CHUNK if must_learn(e.inner) else chunk_size(e, data) for e in encoders)
     if len(chain) > size:
         others = batches(data, size)
         chain = next(others)
 
     streaming = len(chain) < len(data) or more is not None
-    choice = choose(plan, chain, encoders, target, streaming=streaming)
-    rows = choice.design.rows
-    if streaming and choice.decay > 0 and sp.issparse(rows) and rows.shape[1] > _MAX_TRACED_STREAM:
+    candidates = [Candidate.of(encoder, chain, plan.gamma, target) for encoder in encoders]
+    selection = select(plan, candidates, streaming=streaming)
+    chosen, decay = selection.candidate, selection.candidate.decay(plan, streaming)
+    design = chosen.design
+    if streaming and decay and sp.issparse(design.rows) and design.rows.shape[1] > _MAX_TRACED:
         chain = Chain.of(Transitions.concatenate([data, *(more(_itself) if more else [])]))
-        encoders, streaming = [choice.encoder.grown(chain.states, len(chain))], False
-        choice = choose(plan, chain, encoders, target, streaming=False)
+        encoder, streaming = chosen.encoder.grown(chain.states, len(chain)), False
+        design = Design.of(chain, encoder, plan.gamma, chosen.correction)
+        selection = replace(selection, trial_weights=None)
     if not streaming:
-        return _solve(plan, choice, moments_of(choice.design, choice.decay))
+        return _solve(plan, selection, design, decay, moments_of(design, decay), Totals.of(design))
 
-    reducer = Reducer(choice.encoder, plan.gamma, choice.decay, target)
-    pool = reducer.of_design(choice.design, choice.encoder)
-    for batch in others:
-        pool += reducer.of_chain(batch)
+    reducer = Reducer(chosen.encoder, plan.gamma, decay, chosen.correction)
+    pool = reducer.of_design(design)
+    with stage("summing batches") as report:
+        for batch in others:
+            pool += reducer.of_chain(batch)
+            report(pool.moments.n / len(data))
     for part in more(reducer) if more else []:
         pool += part
-    encoder = pool.encoder(choice.encoder)
-    design = Design.of(chain, encoder, plan.gamma, target) if encoder.growing else choice.design
-    pooled = replace(choice, encoder=encoder, design=design, totals=pool.totals, trial_weights=None)
-    return _solve(plan, pooled, pool.moments)
+    if chosen.encoder.growing:
+        design = replace(chosen, encoder=pool.encoder(chosen.encoder)).design
+    selection = replace(selection, trial_weights=None)
+    return _solve(plan, selection, design, decay, pool.moments, pool.totals)
 
 
-def _solve(plan: Plan, choice: Choice, moments: Moments) -> ValueFit:
-    design, totals, settings = choice.design, choice.totals, plan.settings
-    prior = Prior.of(choice.prior, design, totals, known_zeros(design, moments, totals))
-    system = _with_tolerances(prior.applied_to(moments), choice, moments.n, settings)
-    start = np.zeros_like(prior.center) if settings.penalised else prior.center
-    # A mode asked for by name does all the work itself. With no prior, the start would decide
-    # which of several solutions is found.
-    warm = settings.mode == "auto" and settings.solver == "lpd" and choice.prior >= 0.01
-    if warm and choice.trial_weights is not None:
-        start = choice.trial_weights
-    fit = minimise(system, settings, start)
+def _check_rewards(data: Transitions) -> None:
+    size, (least, most) = float(np.abs(data.rewards).max()), _REWARD_RANGE
+    if size and not least <= size <= most:
+        raise ValueError(
+            f"the largest reward has size {size:.3g}, and a fit needs it from {least:g} to "
+            f"{most:g}: rescale the rewards, and the values scale with them"
+        )
+
+
+def _solve(
+    plan: Plan, selection: Selection, design: Design, decay: float, moments: Moments, totals: Totals
+) -> ValueFit:
+    settings = plan.settings
+    prior = Prior.of(selection.prior, design, totals, known_zeros(design, moments, totals))
+    system = prior.applied_to(moments)
+    loose = _LEARNED_TOL if prior.is_learned else _loose_tol(selection, decay, moments.n, totals)
+    # Tiles or landmarks with a prior are an approximation anyway; tables and plain fits can be
+    # exact. A penalised fit stops on a gradient, which says much less about the values.
+    local = prior.is_learned or design.kind is Kind.TILES
+    approximate = local and prior.visits > 0 and not settings.penalised
+    system = replace(system, tight_tol=loose / 10 if approximate else system.tight_tol)
+    system, start = replace(system, loose_tol=loose), prior.start(settings)
+    # A mode asked for by name does all the work itself.
+    warm = settings.mode == "auto" and settings.solver == "lpd"
+    if warm and prior.visits >= _LEAST_WARM_PRIOR and selection.trial_weights is not None:
+        start = selection.trial_weights
+    with stage("solving") as report:
+        # Residuals start at 1 and fall about geometrically.
+        def on_check(n_iter: int, residual: float, tol: float) -> None:
+            if 0 < tol < residual < 1:
+                report(math.log(residual) / math.log(tol))
+
+        fit = minimise(system, replace(settings, on_check=on_check), start)
     warn_if_unconverged(fit, settings)
+    correction, held = selection.candidate.correction, selection.held_out
     return ValueFit(
-        encoder=choice.encoder,
-        design=design,
-        held_out=choice.held_out,
-        decay=choice.decay,
-        prior=prior,
-        system=system,
-        totals=totals,
-        n=moments.n,
-        solve=fit,
-        settings=settings,
+        design, correction, held, decay, prior, system, totals, moments.n, fit, settings
     )
 
 
-def _with_tolerances(system: System, choice: Choice, n: int, settings: Settings) -> System:
+def _loose_tol(selection: Selection, decay: float, n: int, totals: Totals) -> float:
     """Ask for no more digits than the values can use."""
-    design = choice.design
     # Traces, and a short horizon, both make a given residual mean a smaller error in the values.
-    horizon = n / max(choice.totals.stopping, 1.0) * (1 - design.gamma * choice.decay)
-    loose = float(np.clip(5e-3 / max(horizon, 1.0), 3e-6, 3e-4))
-    held = choice.held_out
-    if held is not None and choice.decay > 0 and held.observed.std() > 0:
-        # Where even the fit misses the returns by much, the solver's last digit is lost in that.
-        loose *= float(np.clip(5 * held.error / held.observed.std(), 1, 3))
-    # Tiles with a prior are an approximation anyway; tables and plain fits can be exact. A
-    # penalised fit stops on a gradient, which says much less about the values.
-    approximate = design.kind is Kind.TILES and choice.prior > 0 and not settings.penalised
-    tight = loose / 10 if approximate else system.tight_tol
-    return replace(system, tight_tol=tight, loose_tol=loose)
+    horizon = n / max(totals.stopping, 1.0) * (1 - selection.candidate.gamma * decay)
+    tol = float(np.clip(_VALUE_ERROR / max(horizon, 1.0), *_TOL_RANGE))
+    held = selection.held_out
+    if held is not None and decay > 0 and held.observed.std() > 0:
+        tol *= float(np.clip(held.error / held.observed.std() / _NOTABLE_MISS, 1, _MOST_LOOSENING))
+    return tol
 
 
 def _itself(data: Transitions) -> Transitions:

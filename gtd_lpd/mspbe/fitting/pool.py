@@ -11,13 +11,14 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from gtd_lpd._threads import one_blas_thread
 from gtd_lpd.data import Transitions
 from gtd_lpd.features.encoder import Encoder
 from gtd_lpd.mspbe.moments.build import Moments, chunk_size, moments_of
 from gtd_lpd.mspbe.moments.chain import Chain, batches
-from gtd_lpd.mspbe.moments.design import Design, Target
+from gtd_lpd.mspbe.moments.correction import Correction
+from gtd_lpd.mspbe.moments.design import Design
 from gtd_lpd.mspbe.moments.totals import Totals
-from gtd_lpd.mspbe.solver.threads import one_blas_thread
 from gtd_lpd.saddle.linalg import Matrix, Vector
 
 
@@ -84,7 +85,7 @@ class Reducer:
     encoder: Encoder
     gamma: float
     decay: float
-    target: Target | None
+    correction: Correction | None
 
     def __call__(self, data: Transitions) -> Pool:
         # One thread, so that the result is the same to the last bit here and in any worker.
@@ -94,9 +95,9 @@ class Reducer:
     def of_chain(self, chain: Chain) -> Pool:
         """Sum up one batch, with columns for any new cells."""
         encoder = self.encoder.grown(chain.states, len(chain))
-        return self.of_design(Design.of(chain, encoder, self.gamma, self.target), encoder)
+        return self.of_design(Design.of(chain, encoder, self.gamma, self.correction))
 
-    def of_design(self, design: Design, encoder: Encoder) -> Pool:
+    def of_design(self, design: Design) -> Pool:
         """Sum up steps that are in feature space already."""
-        keys = encoder.inner.keys_ if encoder.growing else None
+        keys = design.encoder.inner.keys_ if design.encoder.growing else None
         return Pool(moments_of(design, self.decay, explicit=True), Totals.of(design), keys)

@@ -1,4 +1,4 @@
-"""The prior that pulls rarely visited features towards the best constant value."""
+"""The prior that pulls rarely visited features towards a sensible value."""
 
 from __future__ import annotations
 
@@ -9,14 +9,14 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import breadth_first_order
 
-from gtd_lpd.features import MultiScaleTiles
+from gtd_lpd.features import LearnedFeatures
 from gtd_lpd.features.base import Kind
-from gtd_lpd.features.encoder import CONSTANT_SAMPLE, Encoder, fit_ones
+from gtd_lpd.features.encoder import CONSTANT_SAMPLE, fit_ones
 from gtd_lpd.mspbe.moments.build import Moments, moments_of
 from gtd_lpd.mspbe.moments.design import Design
 from gtd_lpd.mspbe.moments.totals import Totals
 from gtd_lpd.mspbe.solver.factored import Factored, shifted
-from gtd_lpd.mspbe.solver.system import System
+from gtd_lpd.mspbe.solver.system import Settings, System
 from gtd_lpd.saddle.linalg import Vector
 
 
@@ -28,6 +28,9 @@ class Prior:
     ----------
     visits
         How many a feature.
+    center : (d,) array
+        The weights of the learned network's values; in an off-policy table, of the logging
+        policy's; and otherwise of the best constant value.
     unit : (d,) array
         The weights whose values are 1.
     """
@@ -35,18 +38,30 @@ class Prior:
     visits: float
     unit: Vector
     center: Vector
+    is_learned: bool = False
 
     @classmethod
     def of(
         cls, visits: float, design: Design, totals: Totals, known_zero: NDArray[np.bool_]
     ) -> Prior:
-        rows = design.rows
+        rows, featurizer = design.rows, design.encoder.inner
+        if isinstance(featurizer, LearnedFeatures):
+            center = np.repeat(featurizer.network_weights(), design.copies or 1)
+            return cls(visits, 1.0 * (np.arange(len(center)) < (design.copies or 1)), center, True)
         if visits == 0:
             return cls(0.0, np.zeros(rows.shape[1]), np.zeros(rows.shape[1]))
         unit = fit_ones(
             rows if design.kind.is_local else rows[:: rows.shape[0] // CONSTANT_SAMPLE + 1]
         )
-        return cls(visits, unit, np.where(known_zero, 0.0, totals.constant * unit))
+        center = totals.constant * unit
+        if design.kind is Kind.TABLE and design.choices is not None and not design.baseline.any():
+            center = _logged_values(totals, design.copies or 1)
+        return cls(visits, unit, np.where(known_zero, 0.0, center))
+
+    def start(self, settings: Settings) -> Vector:
+        """Return where a solve begins. Penalties pull most weights away from a constant's."""
+        spread = settings.penalised and not self.is_learned
+        return np.zeros_like(self.center) if spread else self.center
 
     def applied_to(self, moments: Moments) -> System:
         shift = self.visits / moments.n
@@ -54,15 +69,14 @@ class Prior:
         return System(shifted(moments.A, shift), b, shifted(moments.C, shift), self.center, shift)
 
 
-def default_priors(encoder: Encoder, design: Design) -> tuple[float, ...]:
-    """Return the strengths to choose among, weakest first."""
-    if isinstance(encoder.inner, MultiScaleTiles):
-        return (1.0, 10.0)
-    if design.kind is Kind.TILES:
-        return (0.1,)
-    # A table's visited states need no help; this much only settles the unvisited ones. Other
-    # features have no scale on which a pseudo-visit would mean the same for all.
-    return (1e-6,) if design.kind is Kind.TABLE else (0.0,)
+def _logged_values(totals: Totals, copies: int) -> Vector:
+    """Return each state's mean logged return, the best guess where the target lacks data."""
+    returns, cuts, visits = (
+        sums.reshape(-1, copies).sum(axis=1)
+        for sums in (totals.returns, totals.cuts, totals.visits)
+    )
+    # The constant completes cut-off returns, and counts as one visit.
+    return np.repeat((returns + (cuts + 1) * totals.constant) / (visits + 1), copies)
 
 
 def known_zeros(design: Design, moments: Moments | None, totals: Totals) -> NDArray[np.bool_]:

@@ -24,6 +24,8 @@ from gtd_lpd.mspbe.solver.scan import Scan
 from gtd_lpd.saddle.linalg import Matrix, Vector
 
 MAX_CHUNK = 250_000  # steps
+_MIN_CHUNK = 1000
+_ROWS_A_FEATURE = 10  # from which the product has fewer entries than its factors
 _CHUNK_ENTRIES = 60_000_000  # of features
 
 
@@ -90,7 +92,7 @@ def build_moments(
     encoder = Encoder.wrap(features, data.layout)
     size = chunk_size(encoder, data)
     bounds = split_points(data, size, longest=len(data) if decay > 0 else size)
-    designs = (Design.of(Chain.of(data[i:j]), encoder, gamma, None) for i, j in pairwise(bounds))
+    designs = (Design.of(Chain.of(data[i:j]), encoder, gamma) for i, j in pairwise(bounds))
     return reduce(add, (moments_of(design, decay, explicit=True) for design in designs))
 
 
@@ -106,7 +108,7 @@ def check_transitions(data: Any) -> None:
 def chunk_size(encoder: Encoder, data: Transitions) -> int:
     """Return how many steps' features may be held at once."""
     width = encoder.transform(data.obs[:2]).size / min(len(data), 2)
-    return int(np.clip(_CHUNK_ENTRIES // max(width, 1), 1000, MAX_CHUNK))
+    return int(np.clip(_CHUNK_ENTRIES // max(width, 1), _MIN_CHUNK, MAX_CHUNK))
 
 
 def moments_of(
@@ -116,7 +118,7 @@ def moments_of(
     m, steps = design.rows.shape[0], len(design.now)
     n = steps if keep is None else int(keep.sum())
     weight = np.full(steps, 1 / n) if keep is None else keep / n
-    lead, rewards = design.ratio * weight, design.chain.data.rewards
+    lead, rewards = design.ratio * weight, design.rewards
     K: sp.csr_array | Traced
     if decay > 0:
         scan = Scan(design.gamma * decay * design.trace_ratio * (weight > 0))
@@ -141,4 +143,4 @@ def _better_explicit(design: Design, decay: float) -> bool:
         return True
     # With k features a row, the product takes k^2 operations a row and then has entries in
     # proportion to k d; each use of the factors takes k m.
-    return decay == 0 and (design.kind is Kind.TABLE or 10 * d < m)
+    return decay == 0 and (design.kind is Kind.TABLE or _ROWS_A_FEATURE * d < m)

@@ -2,16 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gtd_lpd.data import Transitions
+
+T = TypeVar("T")
+
+FOLDS = 5
+_MIN_BLOCKS = 30  # enough to estimate a variance from
+_STRAY_SHARE = 0.1  # more runs than this, a step, that begin no episode mark shuffled rows
+_FLOAT32_ERROR = 1e-6  # one column of a log may have been stored with fewer digits than the other
+_PIECES = 25  # in a batch, taken from all over the log
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +43,7 @@ class Chain:
     successor: NDArray[np.intp]
     linked: NDArray[np.bool_]
     first: NDArray[np.bool_]
+    _shared: dict[Hashable, Any] = field(default_factory=dict, repr=False)
 
     @classmethod
     def of(cls, data: Transitions, first: NDArray[np.bool_] | None = None) -> Chain:
@@ -44,8 +53,7 @@ class Chain:
         linked = ~(data.first | first)
         unequal = np.unique(np.flatnonzero(before != after) // data.layout.size)
         unequal = unequal[linked[unequal + 1]]
-        # One column of a log may have been stored with fewer digits than the other.
-        rtol = 0.0 if data.layout.discrete.all() else 1e-6
+        rtol = 0.0 if data.layout.discrete.all() else _FLOAT32_ERROR
         close = np.isclose(before[unequal], after[unequal], rtol=rtol, atol=0.0).all(axis=1)
         linked[unequal + 1] = close
         ends = np.flatnonzero(~np.append(linked[1:], False))
@@ -79,15 +87,31 @@ class Chain:
     @property
     def in_order(self) -> bool:
         """False for shuffled rows, where nothing marks the start states."""
-        return int(np.count_nonzero(~self.is_episode)) <= 0.1 * len(self)
+        return int(np.count_nonzero(~self.is_episode)) <= _STRAY_SHARE * len(self)
 
     @cached_property
     def blocks(self) -> NDArray[np.intp]:
         """Labels nearly independent groups of steps: the runs, cut further if they are few."""
         begins = ~self.linked
-        if len(self.heads) < 30:
-            begins[:: -(-len(self) // 30)] = True
+        if len(self.heads) < _MIN_BLOCKS:
+            begins[:: -(-len(self) // _MIN_BLOCKS)] = True
         return np.cumsum(begins) - 1
+
+    @cached_property
+    def folds(self) -> NDArray[np.intp]:
+        """Each step's fold, for cross-fitting. A block's steps share one."""
+        return self.blocks % FOLDS
+
+    @property
+    def held_out(self) -> NDArray[np.bool_]:
+        """The steps that a trial fit leaves out."""
+        return self.folds == FOLDS - 1
+
+    def shared(self, key: Hashable, make: Callable[[], T]) -> T:
+        """Return what `make` gives, made only once for all the fits to these steps."""
+        if key not in self._shared:
+            self._shared[key] = make()
+        return self._shared[key]
 
 
 def split_points(data: Transitions, size: int, longest: int) -> list[int]:
@@ -108,7 +132,7 @@ def batches(data: Transitions, size: int) -> Iterator[Chain]:
     if len(data) <= size:
         yield Chain.of(data)
         return
-    pieces = list(pairwise(split_points(data, size // 25 + 1, size)))
+    pieces = list(pairwise(split_points(data, size // _PIECES + 1, size)))
     stride, first = -(-len(data) // size), data.first
     held: list[NDArray[np.intp]] = []
     for start, stop in (piece for offset in range(stride) for piece in pieces[offset::stride]):

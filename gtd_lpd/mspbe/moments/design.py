@@ -6,44 +6,21 @@ share a row, so steps between the same cells merge before any product with the f
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from gtd_lpd._checks import refuse_if_large
 from gtd_lpd.features.base import Kind
 from gtd_lpd.features.encoder import Encoder, Rows
 from gtd_lpd.mspbe.moments.chain import Chain
 from gtd_lpd.mspbe.moments.compress import compressed
+from gtd_lpd.mspbe.moments.correction import Choices, Correction
 from gtd_lpd.mspbe.solver.factored import Product
 from gtd_lpd.mspbe.solver.scan import Scan
 from gtd_lpd.saddle.linalg import Vector
-
-
-@dataclass(frozen=True)
-class Target:
-    """The policy to evaluate, when another one made the data.
-
-    Attributes
-    ----------
-    probabilities
-        Maps packed observations to an (n, n_actions) array.
-    action_start
-        The action that column 0 stands for.
-    """
-
-    probabilities: Callable[[NDArray[Any]], Vector]
-    n_actions: int
-    action_start: int = 0
-
-    def columns(self, chain: Chain) -> NDArray[np.intp]:
-        """Return each logged action's column."""
-        return chain.data.actions.ravel().astype(np.intp) - self.action_start
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,91 +37,98 @@ class Design:
         Gives each state's value from the rows' values.
     discount : (n,) array
         gamma, or 0 on a terminating step.
+    rewards, baseline : (n,) and (states,) arrays
+        A state's value is its features' plus `baseline`. The rewards are those that the features
+        must explain: less any fitted advantage, and shaped by the baseline.
     ratio : (n,) array
-        Each step's importance ratio; 1 on-policy and in a Q fit.
+        Each step's importance ratio; 1 where there are none.
     trace_ratio : (n,) array
-        The share of a trace that passes into each step, before gamma and lambda: the ratio, or in
-        a Q fit the target's probability of the action. It is 0 where a run begins.
-    policy : (states, n_actions) array or None
-        The target's probabilities.
-    actions : (n,) int array or None
-        Each logged action's column in `policy`.
-    n_actions : int
-        The number of weights for each feature: 1 in a V fit.
+        The share of a trace that passes into each step, before gamma and lambda: the ratio, or
+        with copied features the target's probability of the action. It is 0 where a run begins.
+    choices
+        Off-policy, the target's view of the actions.
+    copies : int
+        The number of actions if each has a copy of the features, and otherwise 0.
     """
 
     chain: Chain
     gamma: float
+    encoder: Encoder
     kind: Kind
     rows: Rows
     now: NDArray[np.intp]
     value_of: sp.csr_array
     discount: Vector
+    rewards: Vector
+    baseline: Vector
     ratio: Vector
     trace_ratio: Vector
-    policy: Vector | None
-    actions: NDArray[np.intp] | None
-    n_actions: int
+    choices: Choices | None = None
+    copies: int = 0
 
     @classmethod
-    def of(cls, chain: Chain, encoder: Encoder, gamma: float, target: Target | None) -> Design:
+    def of(
+        cls,
+        chain: Chain,
+        encoder: Encoder,
+        gamma: float,
+        correction: Correction | None = None,
+        choices: Choices | None = None,
+    ) -> Design:
+        """Put the steps in feature space. `choices` saves asking the target again."""
         data, n = chain.data, len(chain)
         rows, index = encoder.merged(chain.states)
         index = np.arange(len(chain.states)) if index is None else index
-        kind = encoder.kind_of(rows)
-        discount, ratio = gamma * ~data.terminated, np.ones(n)
-        policy, actions, chosen = None, None, ratio
-        if target is not None:
-            policy, actions = target.probabilities(chain.states), target.columns(chain)
-            chosen = policy[np.arange(n), actions]
-            if data.behavior_prob is not None:
-                ratio = chosen = chosen / data.behavior_prob
-        trace_ratio = chosen * chain.linked
-        if policy is None or actions is None or data.behavior_prob is not None:
-            value_of = _selector(index[:, None], np.ones((len(index), 1)), rows.shape[0])
-            return cls(
-                chain,
-                gamma,
-                kind,
-                rows,
-                index[:n],
-                value_of,
-                discount,
-                ratio,
-                trace_ratio,
-                policy,
-                actions,
-                1,
-            )
-
-        k = policy.shape[1]
-        refuse_if_large(
-            f"state-action features for {k:,} actions",
-            12 * k * rows.size,
-            "use fewer features, or log behavior_prob",
-        )
-        rows = sp.csr_array(sp.kron(sp.csr_array(rows), sp.eye_array(k), format="csr"))
-        value_of = _selector(k * index[:, None] + np.arange(k), policy, rows.shape[0])
-        value_of.eliminate_zeros()
-        now = k * index[:n] + actions
-        return cls(
+        design = cls(
             chain,
             gamma,
-            kind,
+            encoder,
+            encoder.kind_of(rows),
             rows,
-            now,
-            value_of,
-            discount,
-            ratio,
-            trace_ratio,
-            policy,
-            actions,
-            k,
+            now=index[:n],
+            value_of=_selector(index[:, None], np.ones((len(index), 1)), rows.shape[0]),
+            discount=gamma * ~data.terminated,
+            rewards=data.rewards,
+            baseline=np.zeros(len(index)),
+            ratio=np.ones(n),
+            trace_ratio=1.0 * chain.linked,
+        )
+        if correction is None:
+            return design
+        choices = choices or correction.choices(chain)
+        if choices.ratio is None and correction.network is None:
+            return design._copied_for_each_action(index, choices)
+        advantages, baseline = correction.offsets(chain, choices)
+        ratio = design.ratio if choices.ratio is None else choices.ratio
+        return replace(
+            design,
+            rewards=data.rewards - advantages + design.discount * baseline[chain.successor],
+            baseline=baseline,
+            ratio=ratio,
+            trace_ratio=ratio * chain.linked,
+            choices=choices,
         )
 
-    @property
-    def is_q(self) -> bool:
-        return self.policy is not None and self.chain.data.behavior_prob is None
+    def _copied_for_each_action(self, index: NDArray[np.intp], choices: Choices) -> Design:
+        assert choices.policy is not None
+        policy, k = choices.policy, choices.policy.shape[1]
+        rows = sp.csr_array(sp.kron(sp.csr_array(self.rows), sp.eye_array(k), format="csr"))
+        columns = k * np.repeat(index, np.diff(policy.indptr)) + policy.indices
+        return replace(
+            self,
+            rows=rows,
+            now=k * self.now + choices.taken.indices,
+            value_of=sp.csr_array(
+                (policy.data, columns, policy.indptr), (len(index), rows.shape[0])
+            ),
+            trace_ratio=choices.chosen * self.chain.linked,
+            choices=choices,
+            copies=k,
+        )
+
+    def on_policy(self) -> Design:
+        """Return the design of the policy that made the data."""
+        return Design.of(self.chain, self.encoder, self.gamma)
 
     @cached_property
     def factors(self) -> Rows | Product:
@@ -170,9 +154,17 @@ class Design:
         """Return the recurrence of eligibility traces."""
         return Scan(self.gamma * decay * self.trace_ratio)
 
+    def state_values(self, row_values: Vector) -> Vector:
+        """Return the value of each of the chain's states, given rows @ weights."""
+        return self.value_of @ row_values + self.baseline
+
+    def step_values(self, row_values: Vector) -> Vector:
+        """Return each step's fitted value: Q if the features are copied, and otherwise V."""
+        return row_values[self.now] + self.baseline[: len(self.now)]
+
     def td_errors(self, row_values: Vector) -> Vector:
         """Return each step's TD error, given rows @ weights."""
-        return self.chain.data.rewards + self.ahead @ row_values - row_values[self.now]
+        return self.rewards + self.ahead @ row_values - row_values[self.now]
 
     def return_errors(self, row_values: Vector) -> Vector:
         """Return each step's discounted return minus its fitted value.
@@ -187,6 +179,13 @@ class Design:
     def return_weights(self) -> Vector:
         """Each step's weight in its episode's return: gamma^t times the ratios so far."""
         return self.trace(1.0).forward(self.ratio * self.chain.first)
+
+    @cached_property
+    def cut_weights(self) -> Vector:
+        """The weight of the fit in each step's return, where it completes a cut-off one."""
+        chain, ends = self.chain, np.zeros(len(self.now))
+        ends[chain.tails] = self.discount[chain.tails]
+        return Scan(self.gamma * chain.linked).backward(ends)
 
 
 def _selector(columns: NDArray[np.intp], entries: Vector, width: int) -> sp.csr_array:

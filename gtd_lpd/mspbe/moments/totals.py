@@ -6,9 +6,30 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from gtd_lpd.data import Transitions
 from gtd_lpd.mspbe.moments.design import Design
 from gtd_lpd.mspbe.solver.scan import Scan
 from gtd_lpd.saddle.linalg import Vector
+
+
+@dataclass(frozen=True)
+class RewardRange:
+    """The least and the greatest reward: of steps that went on, and of terminating ones."""
+
+    least: tuple[float, float]
+    most: tuple[float, float]
+
+    @classmethod
+    def of(cls, data: Transitions) -> RewardRange:
+        on, end = data.rewards[~data.terminated], data.rewards[data.terminated]
+        return cls(
+            (on.min(initial=np.inf), end.min(initial=np.inf)),
+            (on.max(initial=-np.inf), end.max(initial=-np.inf)),
+        )
+
+    def __add__(self, other: RewardRange) -> RewardRange:
+        least, most = np.minimum(self.least, other.least), np.maximum(self.most, other.most)
+        return RewardRange((least[0], least[1]), (most[0], most[1]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +45,8 @@ class Totals:
         Episodes begun; ended by the env; and ended by termination.
     finished_return, finished_discounted
         The sums of the finished episodes' plain and discounted returns.
+    start_baseline
+        The sum of the design's baseline over the start states.
     seen_return, unseen_return
         The sum of all episodes' returns, completed by the fit where they were cut short, is
         ``seen_return + unseen_return @ weights``. Off-policy it is the doubly robust estimate.
@@ -33,15 +56,20 @@ class Totals:
         The same over all states. In a Q table it is in proportion to the target's probabilities.
     weighted_visits : (d,) array
         `visits`, with each step counted by its importance ratio.
+    returns, cuts : (d,) arrays
+        The same, with each step counted by its logged return, and by the discount left where that
+        return was cut short.
     """
 
     reward: float
     stopping: float
+    rewards: RewardRange
     n_episodes: int
     n_finished: int
     n_terminated: int
     finished_return: float
     finished_discounted: float
+    start_baseline: float
     seen_return: float
     unseen_return: Vector
     starts: Vector
@@ -49,41 +77,57 @@ class Totals:
     endings: Vector
     choices: Vector
     weighted_visits: Vector
+    returns: Vector
+    cuts: Vector
 
     @classmethod
     def of(cls, design: Design) -> Totals:
         chain, data, m = design.chain, design.chain.data, design.rows.shape[0]
         ended = data.terminated | (data.truncated & ~data.interrupted)
         finished = chain.is_episode & ended[chain.tails]
-        discounted = Scan(design.gamma * chain.linked).backward(data.rewards)[chain.heads]
+        returns = Scan(design.gamma * chain.linked).backward(data.rewards)
         starts = design.value_of[chain.starts].sum(axis=0)
         endings = design.value_of[chain.successor[data.terminated]].sum(axis=0)
+        baseline = float(design.baseline[chain.starts].sum())
         with np.errstate(over="ignore", invalid="ignore"):  # long products of ratios
             unseen = starts + design.ahead.T @ design.return_weights
             unseen -= np.bincount(design.now, design.return_weights, m)
             seen_return, unseen_return = (
-                float(np.sum(design.return_weights * data.rewards)),
+                float(np.sum(design.return_weights * design.rewards)) + baseline,
                 design.rows.T @ unseen,
             )
         return cls(
-            reward=float(np.sum(design.ratio * data.rewards)),
+            reward=float(np.sum(design.ratio * design.rewards)),
             stopping=float(np.sum(design.ratio * (1 - design.discount))),
+            rewards=RewardRange.of(data),
             n_episodes=len(chain.starts),
             n_finished=int(finished.sum()),
             n_terminated=int(data.terminated.sum()),
             finished_return=float(np.add.reduceat(data.rewards, chain.heads)[finished].sum()),
-            finished_discounted=float(discounted[finished].sum()),
+            finished_discounted=float(returns[chain.heads][finished].sum()),
+            start_baseline=baseline,
             seen_return=seen_return,
             unseen_return=unseen_return,
             starts=design.rows.T @ starts,
             visits=design.gather(np.ones(len(chain))),
             weighted_visits=design.gather(design.ratio),
+            returns=design.gather(returns),
+            cuts=design.gather(design.cut_weights),
             endings=design.rows.T @ endings,
             choices=design.rows.T @ design.value_of.sum(axis=0),
         )
 
     def __add__(self, other: Totals) -> Totals:
         return Totals(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
+
+    def start_value(self, weights: Vector) -> float:
+        """Return the fit's mean over the start states."""
+        return float(self.starts @ weights + self.start_baseline) / self.n_episodes
+
+    def mean_return(self, weights: Vector) -> float:
+        """Return the mean of the returns, completed by the fit where they were cut short."""
+        with np.errstate(over="ignore", invalid="ignore"):  # long products of ratios
+            return float(self.seen_return + self.unseen_return @ weights) / self.n_episodes
 
     @property
     def constant(self) -> float:

@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 from sklearn.exceptions import ConvergenceWarning
 
+from gtd_lpd._threads import one_blas_thread
 from gtd_lpd.mspbe.solver.fixed_point import solve_fixed_point
 from gtd_lpd.mspbe.solver.lstd import SOLVED, solve_directly
 from gtd_lpd.mspbe.solver.metric import ALWAYS_WHITEN, MAX_WHITEN, Metric
 from gtd_lpd.mspbe.solver.penalised import solve_penalised
 from gtd_lpd.mspbe.solver.system import TIGHT_TOL, MSPBEFit, Settings, System
-from gtd_lpd.mspbe.solver.threads import one_blas_thread
 from gtd_lpd.saddle.linalg import Matrix, Vector, as_matrix, as_vector, to_dense
 
 _ROUGH_TOL = 1e-3  # so few digits do not repay whitening

@@ -1,0 +1,123 @@
+"""Sparse features that interpolate between visited states."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+from sklearn.neighbors import NearestNeighbors
+
+from gtd_lpd._checks import check_int, check_real, refuse_if_large
+from gtd_lpd._progress import stage
+from gtd_lpd.features.base import Featurizer
+
+_NEIGHBOURS = 6
+_SHARPNESS = 3  # the power of a landmark's weight; a higher one follows the nearest more closely
+_FEWEST = 4 * _NEIGHBOURS  # landmarks in a set; fewer would all be everyone's neighbours
+_TREE_DIMENSIONS = 20  # beyond these, comparing all pairs is quicker than a k-d tree
+_MAX_COMPARED = 8000  # landmarks in a set, where all pairs are compared
+_SLACK = 1 / 6  # for each dimension, how much farther than the nearest a found neighbour may be
+_RADIUS_SAMPLE = 5000
+_RADIUS_MARGIN = 2.0  # times the widest gap in the data, so that fresh states are rarely outside
+
+
+class LandmarkFeatures(Featurizer):
+    """Sets of visited states, from few to many. A state has weights on its nearest in each set.
+
+    The weights are (1 - d / d7)^3 on the six nearest, where d7 is the distance to the seventh,
+    and sum to 1 in each set. Distances are Euclidean, so standardise the input first.
+
+    Parameters
+    ----------
+    shares : sequence of float
+        The size of each set, as a share of the fitted rows.
+    max_landmarks : int
+        The most in any one set.
+    random_state : int
+    """
+
+    def __init__(
+        self,
+        shares: Sequence[float] = (0.005, 0.04, 0.5),
+        max_landmarks: int = 50_000,
+        random_state: int = 0,
+    ) -> None:
+        self.shares = shares
+        self.max_landmarks = max_landmarks
+        self.random_state = random_state
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags.preserves_dtype = []
+        return tags
+
+    def describe(self) -> str:
+        return f"{len(self.points_):,} landmarks"
+
+    def fit(self, X: Any, y: None = None) -> Self:
+        """Draw the landmarks from the rows of X."""
+        X = self._checked(X, fitting=True, dtype=np.float64)
+        rng = np.random.default_rng(self.random_state)
+        most = check_int("max_landmarks", self.max_landmarks, minimum=1)
+        most = min(most, len(X), _MAX_COMPARED if X.shape[1] > _TREE_DIMENSIONS else most)
+        sets = []
+        for share in self.shares:
+            size = min(max(round(check_real("shares", share, high=1.0) * len(X)), _FEWEST), most)
+            sets.append(np.unique(X[rng.choice(len(X), size, replace=False)], axis=0))
+        self.points_, self.bounds_ = np.vstack(sets), np.cumsum([0, *map(len, sets)])
+        self._indexes = [Neighbours(points) for points in sets]
+        sample = X[rng.permutation(len(X))[:_RADIUS_SAMPLE]]
+        # The second nearest, since the nearest may be the state itself.
+        gaps = [index.nearest(sample, 2)[0].max() for index in self._indexes]
+        self.radii_ = _RADIUS_MARGIN * np.array(gaps)
+        return self
+
+    def transform(self, X: Any) -> sp.csr_matrix:
+        """Return the sparse (n, n_landmarks) weights."""
+        X = self._checked(X, fitting=False, dtype=np.float64)
+        entries = len(X) * _NEIGHBOURS * len(self.radii_)
+        refuse_if_large(f"{len(X):,} observations' landmarks", 12 * entries, "use smaller batches")
+        weights, columns = [], []
+        with stage("finding neighbours") as report:
+            for index, first in zip(self._built(), self.bounds_, strict=False):
+                distances, found = index.nearest(X, _NEIGHBOURS + 1)
+                kept = max(found.shape[1] - 1, 1)
+                closeness = 1 - distances[:, :kept] / np.maximum(distances[:, -1:], 1e-300)
+                near = (closeness + 1e-9) ** _SHARPNESS  # equal where all are equally far
+                weights.append(near / near.sum(axis=1, keepdims=True))
+                columns.append((first + found[:, :kept]).astype(np.int32))
+                report(len(weights) / len(self.radii_))
+        data, shape = np.hstack(weights), (len(X), len(self.points_))
+        starts = np.arange(0, data.size + 1, data.shape[1], dtype=np.int32)
+        return sp.csr_matrix((data.ravel(), np.hstack(columns).ravel(), starts), shape)
+
+    def support(self, X: Any) -> NDArray[np.float64]:
+        """Return, for each row, the share of the sets in which a landmark is near."""
+        X = self._checked(X, fitting=False, dtype=np.float64)
+        distances = np.hstack([index.nearest(X, 1)[0] for index in self._built()])
+        return (distances <= self.radii_ + 1e-6).mean(axis=1)
+
+    def _built(self) -> list["Neighbours"]:
+        if not hasattr(self, "_indexes"):  # a saved result holds only the points
+            self._indexes = list(map(Neighbours, np.split(self.points_, self.bounds_[1:-1])))
+        return self._indexes
+
+
+class Neighbours:
+    """Finds the points that are nearest, or nearly so, to others."""
+
+    def __init__(self, points: NDArray[np.float64]) -> None:
+        self._size, self._is_tree = len(points), points.shape[1] <= _TREE_DIMENSIONS
+        if self._is_tree:
+            self._index = KDTree(points, leafsize=16, balanced_tree=False)
+        else:
+            self._index = NearestNeighbors(algorithm="brute").fit(points)
+
+    def nearest(self, X: NDArray[np.float64], count: int) -> tuple[NDArray[Any], NDArray[Any]]:
+        """Return the distances to up to `count` points, nearest first, and their row numbers."""
+        count = min(count, self._size)
+        if self._is_tree:
+            return self._index.query(X, range(1, count + 1), eps=_SLACK * X.shape[1])
+        return self._index.kneighbors(X, count)

@@ -1,0 +1,118 @@
+"""The last hidden layer of a small network that is trained to predict values."""
+
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike, NDArray
+from sklearn.utils.validation import check_array, check_consistent_length
+
+from gtd_lpd._checks import check_int, refuse_if_large
+from gtd_lpd._threads import one_blas_thread
+from gtd_lpd.features.base import Featurizer
+from gtd_lpd.features.neural.perceptron import in_chunks, initial_layers
+from gtd_lpd.features.neural.training import Lesson, rounded, train
+from gtd_lpd.features.standard import common_scale
+
+
+class NetworkFeatures(Featurizer):
+    """A constant, then the last hidden layer of a ReLU network on standardised observations.
+
+    Parameters
+    ----------
+    width, depth : int
+        The units in a hidden layer, and the number of those layers.
+    passes : int
+        Over the data, in training.
+    categorical : (n_dimensions,) bool array, optional
+        Which entries name a category.
+    random_state : int
+
+    Attributes
+    ----------
+    layers_ : list of arrays
+        The first output is (value - `offset_`) / `scale_`. Any others, times an action's code,
+        give its advantage on that scale.
+    unexplained_ : float
+        In a fit, the error on held-out returns as a share of their deviation, at most 1.
+    """
+
+    def __init__(
+        self,
+        width: int = 64,
+        depth: int = 4,
+        passes: int = 10,
+        categorical: ArrayLike | None = None,
+        random_state: int = 0,
+    ) -> None:
+        self.width = width
+        self.depth = depth
+        self.passes = passes
+        self.categorical = categorical
+        self.random_state = random_state
+
+    def describe(self) -> str:
+        return f"a network of {self.depth} layers of {self.width}"
+
+    def start(self, X: Any, offset: float, scale: float, n_heads: int = 0) -> Self:
+        """Set up an untrained network, for values of about this offset and scale."""
+        X = self._checked(X, fitting=True)
+        hidden = [check_int("width", self.width, minimum=1)]
+        hidden *= check_int("depth", self.depth, minimum=1)
+        check_int("passes", self.passes, minimum=1)
+        self.inputs_ = common_scale(X.shape[1], self.categorical).fit(X)
+        sizes = [self.inputs_.transform(X[:1]).shape[1], *hidden, 1 + n_heads]
+        self.layers_ = initial_layers(sizes, np.random.default_rng(self.random_state))
+        self.offset_, self.scale_, self.unexplained_ = float(offset), float(scale), 1.0
+        return self
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Train on the values or returns y. Without them, the layers stay random."""
+        if y is None:
+            return self.start(X, 0.0, 1.0)
+        y = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y").ravel()
+        self.start(X, y.mean(), y.std() or 1.0)
+        x, wanted = self.inputs(X).astype(np.float32), rounded((y - self.offset_) / self.scale_)
+        check_consistent_length(x, wanted)
+        with one_blas_thread():
+            train(
+                self.layers_,
+                x,
+                lambda done: Lesson(wanted, wanted - self.outputs(x)),
+                rows=np.arange(len(x)),
+                passes=self.passes,
+                rng=np.random.default_rng(self.random_state),
+            )
+        return self
+
+    def transform(self, X: Any) -> NDArray[np.float64]:
+        """Return the dense (n, 1 + width) features."""
+        x = self.inputs(X)
+        refuse_if_large(f"{len(x):,} rows", 8 * len(x) * self.width, "use smaller batches")
+        features = np.ones((len(x), 1 + self.width))
+        for rows, activations in in_chunks(self.layers_, x):
+            features[rows, 1:] = activations[-2]
+        return features
+
+    def inputs(self, X: Any) -> NDArray[np.float64]:
+        """Return observations as the network takes them."""
+        X = self._checked(X, fitting=False)
+        return rounded(self.inputs_.transform(X))
+
+    def heads(self, X: Any) -> NDArray[np.float64]:
+        """Return every output but the value, on the scale of the values."""
+        last = self.layers_[-1][:, 1:]
+        if not len(X):
+            return np.zeros((0, last.shape[1]))
+        return self.scale_ * (self.transform(X) @ np.roll(last, 1, axis=0))
+
+    def outputs(self, x: NDArray[Any], codes: sp.csr_array | None = None) -> NDArray[np.float64]:
+        """Return the values of these inputs, or the advantages of the actions with these codes.
+
+        Both are on the network's own scale.
+        """
+        head = self.layers_[-1][:, :1] if codes is None else self.layers_[-1][:, 1:]
+        found = np.empty(len(x))
+        for rows, (*_, last) in in_chunks([*self.layers_[:-1], head], x):
+            found[rows] = last[:, 0] if codes is None else codes[rows].multiply(last).sum(axis=1)
+        return found

@@ -1,0 +1,1 @@
+"""Small neural networks in NumPy, and how they are trained."""

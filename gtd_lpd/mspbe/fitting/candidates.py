@@ -1,0 +1,143 @@
+"""From the `features` option to fitted featurizers, each with its off-policy correction."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.base import clone
+
+from gtd_lpd.features import LearnedFeatures, MultiScaleTiles, SmoothFeatures
+from gtd_lpd.features.auto import featurizers, network_for
+from gtd_lpd.features.base import Kind
+from gtd_lpd.features.encoder import Encoder
+from gtd_lpd.mspbe.fitting.learning import started, trace_decay, trained
+from gtd_lpd.mspbe.fitting.plan import Plan
+from gtd_lpd.mspbe.moments.chain import Chain
+from gtd_lpd.mspbe.moments.correction import Choices, Correction
+from gtd_lpd.mspbe.moments.design import Design
+from gtd_lpd.mspbe.moments.target import Target
+
+_MAX_COPIED_ENTRIES = 30_000_000  # of features copied for each action: about 400 MB
+_TILE_TRACE_DECAY = 0.75
+
+
+def encoders_for(plan: Plan, chain: Chain, *, off_policy: bool) -> list[Encoder]:
+    """Return the featurizers that the `features` option stands for, fitted unless they learn."""
+    data, options = chain.data, [plan.features]
+    if isinstance(plan.features, str):
+        options = featurizers(plan.features, data.layout, data.obs, off_policy=off_policy)
+    return [
+        Encoder(data.layout, option)
+        if must_learn(option)
+        else Encoder.fitted(option, data.layout, chain.states, len(data))
+        for option in options
+    ]
+
+
+def must_learn(featurizer: Any) -> bool:
+    """Whether this featurizer is still to be trained on the rewards."""
+    return isinstance(featurizer, LearnedFeatures) and not hasattr(featurizer, "network_")
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A featurizer, ready for a trial on these steps.
+
+    Attributes
+    ----------
+    provisional
+        Whether the features were learned without the held-out steps, and have yet to see them.
+    """
+
+    chain: Chain
+    gamma: float
+    encoder: Encoder
+    correction: Correction | None
+    choices: Choices | None
+    provisional: bool = False
+
+    @classmethod
+    def of(cls, encoder: Encoder, chain: Chain, gamma: float, target: Target | None) -> Candidate:
+        """Learn whatever the featurizer and the off-policy correction need."""
+        correction = None if target is None else Correction(target)
+        choices = None if correction is None else correction.choices(chain)
+        found = cls(chain, gamma, encoder, correction, choices, must_learn(encoder.inner))
+        if correction is not None and choices is not None and choices.ratio is None:
+            if not found.provisional and _can_copy(encoder, chain, correction.target):
+                return found
+            if choices.policy is not None:
+                correction, choices = correction.with_estimated_ratios(chain, choices)
+                found = replace(found, correction=correction, choices=choices)
+        elif not found.provisional:
+            return found
+
+        if found.provisional:
+            network = encoder.inner.new_network()
+        else:
+            network = network_for(chain.data.layout, off_policy=True)
+        started(network, chain, gamma, choices)
+        found = found._learned(network, ~chain.held_out)
+        if found.provisional or found.correction is None:
+            return found
+        return found._learned(found.correction.network, np.ones(len(chain), bool))
+
+    def completed(self) -> Candidate:
+        """Return the candidate with features that have learned from every step."""
+        if not self.provisional:
+            return self
+        final = self._learned(self.encoder.inner.network_, np.ones(len(self.chain), bool))
+        return replace(final, provisional=False)
+
+    def _learned(self, network: Any, keep: NDArray[np.bool_]) -> Candidate:
+        chain, encoder = self.chain, self.encoder
+        network = trained(network, chain, self.gamma, self.choices, keep)
+        if self.provisional:
+            obs = chain.data.obs.reshape(len(chain), -1)[keep]
+            encoder = Encoder(encoder.layout, clone(encoder.inner).fit_around(network, obs))
+        correction = self.correction and replace(self.correction, network=network)
+        return replace(self, encoder=encoder, correction=correction)
+
+    @cached_property
+    def design(self) -> Design:
+        return Design.of(self.chain, self.encoder, self.gamma, self.correction, self.choices)
+
+    @property
+    def is_learned(self) -> bool:
+        return isinstance(self.encoder.inner, LearnedFeatures)
+
+    def default_priors(self) -> tuple[float, ...]:
+        """Return the strengths to try, in order, until one does worse than the last."""
+        if self.is_learned:
+            # Off-policy the prior pulls towards the logging policy, unseen by held-out returns.
+            return (300.0, 20.0, 2.0, 0.2, 0.02) if self.correction is None else (0.3,)
+        if isinstance(self.encoder.inner, MultiScaleTiles):
+            return (1.0, 10.0)
+        if self.design.kind is Kind.TABLE:
+            # On-policy this only settles unvisited states. Off-policy a rare state's only usable
+            # steps may loop back to it, and would then take all the weight.
+            return (1e-6,) if self.correction is None else (0.01,)
+        # Dense features have no scale on which a pseudo-visit would mean the same for all.
+        return (0.1,) if self.design.kind is Kind.TILES else (0.0,)
+
+    def decay(self, plan: Plan, streaming: bool) -> float:
+        """Return lambda. Traces fill A in, so by default they are used where it stays factored."""
+        if plan.decay is not None:
+            return plan.decay
+        tiles = isinstance(self.encoder.inner, MultiScaleTiles | SmoothFeatures)
+        if streaming or not (self.is_learned or (tiles and not plan.settings.penalised)):
+            return 0.0
+        # A trace multiplies importance ratios, so the noisier they are, the shorter it must be.
+        noise = max(float(np.mean(self.design.ratio**2)), 1.0)
+        decay = trace_decay(self.encoder.inner.network_) if self.is_learned else _TILE_TRACE_DECAY
+        return round(decay / noise, 2)
+
+
+def _can_copy(encoder: Encoder, chain: Chain, target: Target) -> bool:
+    """Whether there is room for a copy of the features for each action."""
+    rows = encoder.transform(chain.states[:1])
+    entries = rows.shape[1] if encoder.is_table else rows.size * len(chain.states)
+    return 0 < target.code.n_actions * entries <= _MAX_COPIED_ENTRIES

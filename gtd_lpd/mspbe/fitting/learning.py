@@ -1,0 +1,123 @@
+"""Training a network on lambda-returns, which are recomputed from its values after each pass."""
+
+from copy import deepcopy
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from gtd_lpd._threads import one_blas_thread
+from gtd_lpd.features import NetworkFeatures
+from gtd_lpd.features.neural.perceptron import Array, in_chunks
+from gtd_lpd.features.neural.training import WEIGHT_DECAY, Lesson, rounded, train
+from gtd_lpd.mspbe.moments.chain import Chain
+from gtd_lpd.mspbe.moments.correction import Choices
+from gtd_lpd.mspbe.solver.scan import Scan
+from gtd_lpd.saddle.linalg import Vector
+
+# Lambda where the network explains all of the returns, and none. A lower one leaves more of the
+# network's errors in its targets, and less of the returns' noise.
+_TRACE_DECAYS = (0.9, 0.55)
+# The weight decay where the returns are all noise, at this many steps. Tuned on CartPole, where
+# without it the network learns the noise by heart.
+_NOISE_DECAY, _NOISE_STEPS, _MAX_DECAY = 4.0, 10_000, 3.0
+_RIDGE = 1e-4  # of the mean squared activation, to steady the last layer's LSTD step
+
+
+def trace_decay(network: NetworkFeatures) -> float:
+    """Return the lambda that suits the noise in the returns."""
+    return float(np.interp(network.unexplained_**2, (0, 1), _TRACE_DECAYS))
+
+
+def started(network: NetworkFeatures, chain: Chain, gamma: float, choices: Choices | None) -> None:
+    """Set up `network` for these steps, so that it gives every state the best constant value."""
+    data = chain.data
+    stopping = 1 - gamma * ~data.terminated
+    constant = data.rewards.sum() / stopping.sum() if stopping.any() else 0.0
+    spread = Scan(gamma * chain.linked).backward(data.rewards - constant * stopping).std()
+    # Returns that vary only by rounding have nothing to learn from.
+    scale = spread if spread > 1e-12 * abs(constant) else abs(constant) or 1.0
+    n_heads = 0 if choices is None else choices.taken.shape[1]
+    network.start(data.obs.reshape(len(chain), -1), constant, scale, n_heads)
+
+
+def trained(
+    network: NetworkFeatures,
+    chain: Chain,
+    gamma: float,
+    choices: Choices | None,
+    keep: NDArray[np.bool_],
+) -> NetworkFeatures:
+    """Return a copy of `network`, trained further on the steps in `keep`."""
+    network, n = deepcopy(network), len(chain)
+    fresh = not network.layers_[-1].any()
+    x = network.inputs(chain.states.reshape(len(chain.states), -1)).astype(np.float32)
+    discount = gamma * ~chain.data.terminated
+    rewards = rounded((chain.data.rewards - network.offset_ * (1 - discount)) / network.scale_)
+    if not rewards.any():  # the constant is exact
+        return network
+    step_codes, state_codes = (None, None) if choices is None else choices.head_codes()
+    follows = gamma * chain.linked
+    if choices is not None and choices.ratio is not None:
+        follows = follows * np.minimum(choices.ratio, 1)  # Retrace
+    carry = follows * keep
+
+    def td_errors() -> tuple[Vector, Vector]:
+        values = network.outputs(x)
+        q = values[:n] + (0 if step_codes is None else network.outputs(x[:n], step_codes))
+        if state_codes is not None:
+            values += network.outputs(x, state_codes)
+        return q, rewards + discount * values[chain.successor] - q
+
+    def lesson(done: float) -> Lesson:
+        # An untrained network's values are no use to bootstrap from, so it starts on returns.
+        scan = Scan(carry * (1 - (1 - trace_decay(network)) * (done**2 if fresh else 1)))
+        q, errors = td_errors()
+        if choices is not None and (done > 0 or not fresh):
+            _solve_last_layer(network.layers_, x, chain.successor, discount, scan, errors, keep)
+            q, errors = td_errors()
+        if not keep.all():
+            missed = Scan(follows).backward(errors)[~keep]
+            network.unexplained_ = min(round(float(np.sqrt(np.mean(missed**2))), 2), 1.0)
+        decay = _NOISE_DECAY * network.unexplained_**4 * (_NOISE_STEPS / n) ** 0.5
+        errors = scan.backward(errors)
+        return Lesson(q + errors, errors, min(WEIGHT_DECAY + decay, _MAX_DECAY))
+
+    codes = None
+    if step_codes is not None:
+        codes = sp.hstack([np.ones((n, 1)), step_codes], format="csr", dtype=np.float32)
+    with one_blas_thread():
+        train(
+            network.layers_,
+            x,
+            lesson,
+            rows=np.flatnonzero(keep),
+            passes=network.passes,
+            rng=np.random.default_rng([network.random_state, fresh]),
+            codes=codes,
+        )
+    return network
+
+
+def _solve_last_layer(
+    layers: list[Array],
+    x: Array,
+    successor: NDArray[np.intp],
+    discount: Vector,
+    scan: Scan,
+    errors: Vector,
+    keep: NDArray[np.bool_],
+) -> None:
+    """Move the value's last layer to its TD fixed point.
+
+    Off-policy, the returns start out as another policy's, and the passes are too few to carry the
+    difference over a long horizon.
+    """
+    hidden = np.ones((len(x), len(layers[-1])), np.float32)
+    for rows, activations in in_chunks(layers, x):
+        hidden[rows, :-1] = activations[-2]
+    now = hidden[: len(errors)]
+    traces = scan.forward(now * keep[:, None]).astype(np.float32)
+    A = (traces.T @ (now - discount[:, None].astype(np.float32) * hidden[successor])).astype(float)
+    A[np.diag_indices_from(A)] += _RIDGE * np.vdot(now, now) / len(A)
+    layers[-1][:, 0] += np.linalg.solve(A, errors.astype(np.float32) @ traces)

@@ -1,0 +1,103 @@
+"""The policy to evaluate when another one made the data, and how it sees the logged actions."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from gtd_lpd.data import Layout, Transitions
+from gtd_lpd.features.actions import ActionCode
+from gtd_lpd.policies.probabilities import action_probabilities
+from gtd_lpd.policies.sampling import sample_actions
+from gtd_lpd.policies.target import action_range
+
+# Of a random policy in each state. The noise in their mean weakens fitted advantages by a
+# sixteenth, if the policy is as random as the log.
+_DRAWS = 16
+_PROBE = 1000  # observations on which a policy shows what kind of actions it gives
+_DOSE_LEVELS = 8  # logged whole numbers with this many values may be amounts, not categories
+_CHUNK_ENTRIES = 4_000_000  # of probabilities, held densely at once
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """A policy that is asked about recorded observations."""
+
+    policy: Any
+    layout: Layout
+    code: ActionCode
+    deterministic: bool
+
+    @classmethod
+    def of(cls, policy: Any, data: Transitions, deterministic: bool) -> Target:
+        """Find the actions that the log and the policy have between them."""
+        actions, logged = data.action_layout, data.actions
+
+        def drawn() -> NDArray[Any]:
+            obs = data.obs[:: len(data) // _PROBE + 1]
+            return sample_actions(policy, obs, data.layout, actions, deterministic=deterministic)
+
+        known = np.isfinite(actions.high).all()
+        discrete = actions.size == 1 and not (logged % 1).any()
+        discrete = discrete and (actions.discrete[0] or not known)
+        if discrete and not known and len(np.unique(logged)) >= _DOSE_LEVELS:
+            with suppress(ValueError):  # `action_range` says what is wrong
+                discrete = not (drawn() % 1).any()
+        if discrete:
+            span = action_range(policy, data, deterministic=deterministic)
+            code = ActionCode.discrete(actions, *span)
+        else:
+            code = ActionCode.spanning(actions, np.concatenate([logged, drawn()]))
+        return cls(policy, data.layout, code, deterministic)
+
+    def probabilities(
+        self, packed: NDArray[Any], unused: NDArray[np.bool_] | None = None
+    ) -> sp.csr_array:
+        """Return the (n, n_actions) probabilities. Those of `unused` rows do not matter."""
+        code = self.code
+        if len(code.counts) > 1:
+            draws = self._draws(packed, unused)
+            return sp.csr_array(sum(map(code.one_hot, draws)) / len(draws))
+        size, parts = max(_CHUNK_ENTRIES // code.n_actions, 1), []
+        for first in range(0, len(packed), size):
+            rows = action_probabilities(
+                self.policy,
+                packed[first : first + size],
+                self.layout,
+                action_layout=code.layout,
+                n_actions=code.n_actions,
+                action_start=int(code.low[0]),
+                deterministic=self.deterministic,
+                unused=None if unused is None else unused[first : first + size],
+            )
+            parts.append(sp.csr_array(rows))
+        return sp.vstack(parts, format="csr")
+
+    def centred_codes(self, packed: NDArray[Any], actions: NDArray[Any]) -> sp.csr_array:
+        """Return the codes of actions that are not Discrete, less the policy's mean code."""
+        draws = self._draws(packed)
+        centres = np.mean(draws, axis=0).reshape(len(packed), -1)
+        mean = sum(self.code.around(draw, centres) for draw in draws) / len(draws)
+        return sp.csr_array(self.code.around(actions, centres) - mean)
+
+    def _draws(self, packed: NDArray[Any], unused: Any = None) -> list[NDArray[Any]]:
+        def draw(seed: int) -> NDArray[Any]:
+            layouts = self.layout, self.code.layout
+            return sample_actions(
+                self.policy,
+                packed,
+                *layouts,
+                deterministic=self.deterministic,
+                seed=seed,
+                unused=unused,
+            )
+
+        first, second = draw(0), draw(1)
+        if np.array_equal(first, second):
+            return [first]
+        return [first, second, *map(draw, range(2, _DRAWS))]

@@ -1,0 +1,48 @@
+"""Allowing for the bias of features off-policy, where no unbiased estimate can show it."""
+
+import numpy as np
+
+from gtd_lpd.mspbe.fitting.fit import ValueFit
+from gtd_lpd.mspbe.fitting.prior import Prior
+from gtd_lpd.mspbe.fitting.selection import ROUGH
+from gtd_lpd.mspbe.moments.build import moments_of
+from gtd_lpd.mspbe.moments.totals import Totals
+from gtd_lpd.mspbe.solver.scan import Scan
+from gtd_lpd.mspbe.solver.solve import minimise
+from gtd_lpd.saddle.linalg import Vector
+
+# The interval holds if a network has the effect of changing the policy right to within this share.
+MISSED_EFFECT = 0.35
+_STAND_IN = 2  # times the logging policy's bias, which is only a stand-in for the target's
+
+
+def bias_allowance(fit: ValueFit, values: Vector, start_value: float) -> float:
+    """Return what to add to each side of the interval."""
+    assert fit.correction is not None
+    allowance = 0.0 if fit.prior.is_learned else _STAND_IN * _logged_bias(fit)
+    if fit.correction.network is not None:
+        allowance += MISSED_EFFECT * _policy_effect(fit, values, start_value)
+    return allowance
+
+
+def _policy_effect(fit: ValueFit, values: Vector, start_value: float) -> float:
+    """Return how far the fit has moved from the logging policy's returns, which are known."""
+    design, chain = fit.design, fit.design.chain
+    scan, rewards = Scan(design.gamma * chain.linked), chain.data.rewards.copy()
+    ahead = design.discount * design.state_values(values)[chain.successor]
+    rewards[chain.tails] += ahead[chain.tails]
+    effect = abs(start_value - scan.backward(rewards)[chain.starts].mean())
+    if design.choices is not None and design.choices.ratio is None:
+        # Advantages that cancel on average are each still in doubt.
+        advantages = scan.backward(chain.data.rewards - design.rewards)[chain.starts]
+        effect = np.hypot(effect, advantages.std())
+    return float(effect)
+
+
+def _logged_bias(fit: ValueFit) -> float:
+    """Return how far these features miss the logging policy's start value, which can be checked."""
+    design = fit.design.on_policy()
+    totals = Totals.of(design)
+    prior = Prior.of(fit.prior.visits, design, totals, np.zeros(design.rows.shape[1], bool))
+    weights = minimise(prior.applied_to(moments_of(design, fit.decay)), ROUGH, prior.center).weights
+    return abs(totals.mean_return(weights) - totals.start_value(weights))

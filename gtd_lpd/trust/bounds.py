@@ -1,0 +1,25 @@
+"""The returns that the logged rewards allow."""
+
+import math
+
+from gtd_lpd.mspbe.moments.totals import RewardRange
+
+
+def return_bounds(rewards: RewardRange, gamma: float, *, unlogged: bool) -> tuple[float, float]:
+    """Return the least and the greatest return that such rewards can add up to.
+
+    If every reward was the same, nothing hints at the size of others, and there are no bounds.
+    Steps that are `unlogged` need not end the episode where they pay, if a discount bounds that.
+    """
+    if min(rewards.least) == max(rewards.most):
+        return -math.inf, math.inf
+    if unlogged and gamma < 1:
+        return min(*rewards.least, 0) / (1 - gamma), max(*rewards.most, 0) / (1 - gamma)
+    return -_greatest(-rewards.least[0], -rewards.least[1], gamma), _greatest(*rewards.most, gamma)
+
+
+def _greatest(going_on: float, ending: float, gamma: float) -> float:
+    """The best is to end at once or never, given the best reward of each kind of step."""
+    if gamma < 1:
+        return max(going_on / (1 - gamma), ending if math.isfinite(ending) else 0.0)
+    return math.inf if going_on > 0 else max(ending, 0.0 if going_on == 0 else -math.inf)

@@ -1,0 +1,89 @@
+"""What a table's log lacks of the states and actions that the target needs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from gtd_lpd.mspbe.fitting.fit import ValueFit
+from gtd_lpd.saddle.linalg import Vector
+
+# An action is missing for a reason if the state had enough visits to show one of probability
+# 5 %. That matters alone if the target takes it there this often.
+_WELL_VISITED, _MAIN_ACTION = 60, 0.4
+_KEY_ENTRY = 0.02  # of the start value; so large a gap cannot average out with others
+_RARE = 2  # visits; such entries are the best guide to unvisited ones
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """The shares of the start value that rest on no data.
+
+    Attributes
+    ----------
+    actions, states
+        Lacking because the logging policy does not go there. Their values could be anything.
+    by_chance
+        The share of the target's steps that fall in many small gaps, as any finite log has.
+    shift, variance
+        Of the start value, if those gaps are like the entries that the log only just reached.
+    """
+
+    actions: float = 0.0
+    states: float = 0.0
+    by_chance: float = 0.0
+    shift: float = 0.0
+    variance: float = 0.0
+
+    @property
+    def uncovered(self) -> float:
+        return min(self.actions + self.states, 1.0)
+
+
+def table_coverage(fit: ValueFit, occupancy: Vector) -> Coverage:
+    """Sort the gaps in a table by their likely cause."""
+    design, choices, totals = fit.design, fit.design.choices, fit.totals
+    assert choices is not None
+    k = design.copies or 1
+    occupancy = np.abs(occupancy)
+    state_visits = totals.visits.reshape(-1, k).sum(axis=1)
+    state_occupancy = occupancy.reshape(-1, k).sum(axis=1)
+    unvisited = float(state_occupancy[state_visits == 0].sum())
+    if choices.policy is None:
+        return Coverage(states=unvisited)
+
+    ever: Any
+    if design.copies:
+        logged = totals.visits.reshape(-1, k)
+        state, action = np.nonzero((logged == 0) & (occupancy.reshape(-1, k) > 0))
+        chance = occupancy[k * state + action] / state_occupancy[state]
+        seen, ever = state_visits[state], logged.any(axis=0)
+    else:
+        here = design.rows[design.now].T
+        logged, counts = here @ choices.taken, here.sum(axis=1)
+        wanted = sp.csr_array(here @ choices.policy[: len(design.now)])
+        gaps = sp.coo_array(wanted - wanted.multiply(logged > 0))
+        state, action, seen = gaps.row, gaps.col, counts[gaps.row]
+        chance, ever = gaps.data / seen, logged.sum(axis=0) > 0
+    share = state_occupancy[state] * chance * (seen > 0)
+    systematic = (seen >= _WELL_VISITED) & (chance > _MAIN_ACTION)
+    systematic |= (share > _KEY_ENTRY) | ~ever[action]
+
+    # With ratios the logged actions stand in for the others, unless none of them counts.
+    on_prior = ~systematic & (True if design.copies else totals.weighted_visits[state] == 0)
+    usable = np.round(design.gather(1.0 * (design.ratio > 0)) * fit.n / len(design.now))
+    rare = (usable > 0) & (usable <= _RARE) & (occupancy > 0)
+    gains = (fit.solve.weights - fit.prior.center)[rare]
+    mean, square = (
+        np.average(gains**power, weights=occupancy[rare]) if rare.any() else 0.0 for power in (1, 2)
+    )
+    return Coverage(
+        actions=float(share[systematic].sum()),
+        states=unvisited,
+        by_chance=float(share[~systematic].sum() / (occupancy.sum() or 1.0)),
+        shift=float(mean * share[on_prior].sum()),
+        variance=float(square * np.sum(share[~systematic] ** 2)),
+    )
