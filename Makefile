@@ -19,7 +19,7 @@ test: $(VENV)/has-test
 test-sb3: $(VENV)/has-test-sb3
 	$(BIN)/pytest -q -k "sb3 or stable_baselines3 or d3rlpy"
 
-$(VENV)/has-%: pyproject.toml | $(BIN)/python
+$(VENV)/has-%: pyproject.toml gtd_lpd/mspbe/solver/_kernels.c | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@
 
@@ -27,4 +27,4 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 clean:
-	rm -rf .venv build dist *.egg-info demo.npz demo.png
+	rm -rf .venv build dist *.egg-info demo.npz demo.png gtd_lpd/mspbe/solver/*.so

@@ -13,13 +13,13 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from gtd_lpd.mspbe.solver.basis import Basis
 from gtd_lpd.mspbe.solver.factored import Factored, row_sums, row_values, shifted
 from gtd_lpd.mspbe.solver.kernels import pair_product
 from gtd_lpd.mspbe.solver.metric import Metric
-from gtd_lpd.mspbe.solver.scaling import scales
+from gtd_lpd.mspbe.solver.scaling import scaled_pair, scales
 from gtd_lpd.mspbe.solver.system import Settings, System
 from gtd_lpd.mspbe.solver.turns import PATIENCE, Attempt
+from gtd_lpd.saddle import prox
 from gtd_lpd.saddle.linalg import Vector
 from gtd_lpd.saddle.mirrored import PairProduct, least_curvature, solve_mirrored
 from gtd_lpd.saddle.problem import no_prox
@@ -34,34 +34,28 @@ def solve_augmented(
     system: System, metric: Metric, settings: Settings, start: Vector, tol: float, max_iter: int
 ) -> Attempt:
     """Return the weights, and how the solve went. C must be definite."""
-    A, C, b, rho, l1, d = system.A, system.C, system.b, settings.rho, settings.l1, len(start)
-    diagonal = metric.diagonal
-    scale = (_BETA * scales(A, diagonal)[0] ** -2 + rho) ** -0.5
-    primal = Basis.of(scale, shifted(C, rho / _BETA), diagonal + rho / _BETA, single=l1 > 0)
-    dual = Basis.of(_DUAL_SCALE * diagonal**-0.5, C, diagonal)
-    blocks = _blocks(system, _BETA)
+    rho, l1, d = settings.rho, settings.l1, len(start)
+    # The unknown z holds theta and then w, each divided by its scale.
+    primal = (_BETA * scales(system.A, metric.diagonal)[0] ** -2 + rho) ** -0.5
+    scale = np.concatenate([primal, _DUAL_SCALE * metric.diagonal**-0.5])
+    blocks = _blocks(system)
 
-    def pair(p: Vector, q: Vector | None) -> Vector:
+    def unscaled(p: Vector, q: Vector | None) -> Vector:
         q = np.zeros_like(p) if q is None else q
-        vectors = primal @ p[:d], dual @ p[d:], primal @ q[:d], dual @ q[d:]
-        first, second = blocks(vectors)
-        first = first + rho * (vectors[0] + vectors[2])
-        return np.concatenate([primal.transposed(first), dual.transposed(second)])
+        first, second = blocks((p[:d], p[d:], q[:d], q[d:]))
+        return np.concatenate([first + rho * (p[:d] + q[:d]), second])
 
-    def shrink(z: Vector, step: float) -> Vector:
-        return np.concatenate([primal.shrink(z[:d], step * l1), z[d:]])
-
-    c = np.concatenate([_BETA * primal.transposed(b), -dual.transposed(b)])
+    pair, c = scaled_pair(unscaled, scale), scale * np.concatenate([_BETA * system.b, -system.b])
+    shrink = prox.l1(np.concatenate([l1 * primal, np.zeros(d)])) if l1 else no_prox
 
     def size(z: Vector) -> float:
         error = pair(z, None) - c
         return float(np.linalg.norm(z - shrink(z - error, 1.0) if l1 else error))
 
-    first, center, zero = (
-        np.concatenate([primal.coordinates(weights), np.zeros(d)])
-        for weights in (start, system.center, np.zeros(d))
-    )
-    reference = min(size(center), size(zero)) or 1.0
+    def lifted(weights: Vector) -> Vector:
+        return np.concatenate([weights / primal, np.zeros(d)])
+
+    reference = min(size(lifted(system.center)), size(np.zeros(2 * d))) or 1.0
 
     def residual(z: Vector) -> float:
         # A strong penalty leaves so little of theta that its own size is the stricter measure.
@@ -70,7 +64,8 @@ def solve_augmented(
     mu = 0.0
     if settings.mode == "sc-sc":
         # The prior makes theta's term strongly convex, but its bound is too low to size steps by.
-        mu = _BETA * least_curvature(primal.around(pair_product(shifted(A, rho / _BETA))), d)
+        own = pair_product(shifted(system.A, rho / _BETA))
+        mu = _BETA * least_curvature(scaled_pair(own, primal), d)
     solution = solve_mirrored(
         pair,
         c,
@@ -80,23 +75,23 @@ def solve_augmented(
         patience=PATIENCE,
         mode="smoothing" if settings.mode == "auto" else settings.mode,
         mu=mu,
-        start=first,
-        prox=shrink if l1 else no_prox,
+        start=lifted(start),
+        prox=shrink,
         on_check=settings.on_check,
     )
-    return Attempt(primal.weights(solution.x[:d]), solution)
+    return Attempt(primal * solution.x[:d], solution)
 
 
-def _blocks(system: System, beta: float) -> Callable[[Sequence[Vector]], Sequence[Vector]]:
+def _blocks(system: System) -> Callable[[Sequence[Vector]], Sequence[Vector]]:
     """Return the pair product of [[beta A, A' - beta C], [-A, C]], on the halves of p and q."""
 
     def product(
         pair: PairProduct, gram: Callable[[Vector], Vector], vectors: Sequence[Vector]
     ) -> Sequence[Vector]:
         p, p_dual, q, q_dual = vectors
-        mixed = beta * q - q_dual
+        mixed = _BETA * q - q_dual
         return (
-            pair(beta * p, p_dual + mixed) - beta * gram(p_dual),
+            pair(_BETA * p, p_dual + mixed) - _BETA * gram(p_dual),
             pair(q - p, None) + gram(p_dual - mixed),
         )
 

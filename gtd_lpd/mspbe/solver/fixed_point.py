@@ -10,10 +10,9 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from gtd_lpd.mspbe.solver.basis import Basis
 from gtd_lpd.mspbe.solver.kernels import pair_product, running_pair_product
 from gtd_lpd.mspbe.solver.metric import Metric, sandwich
-from gtd_lpd.mspbe.solver.scaling import equilibrated, scales, tilted_pair
+from gtd_lpd.mspbe.solver.scaling import equilibrated, scaled_pair, scales
 from gtd_lpd.mspbe.solver.system import Settings, System, reference_norm
 from gtd_lpd.mspbe.solver.turns import PATIENCE, Attempt, in_turn
 from gtd_lpd.saddle import SaddleProblem, Smooth
@@ -74,20 +73,20 @@ def solve_fixed_point(system: System, metric: Metric, settings: Settings, start:
     return in_turn(mirrored, usual, max_iter)
 
 
-def _scaled(system: System, metric: Metric, target: Vector) -> tuple[Basis, PairProduct, Vector]:
-    """Return a basis for a sparse metric, with A's pair product and the target in it."""
-    diagonal = metric.diagonal
-    if sp.issparse(system.A) and not metric.exact:
-        rows = columns = equilibrated(sp.csr_array(system.A), diagonal)
+def _scaled(system: System, metric: Metric, target: Vector) -> tuple[Matrix, PairProduct, Vector]:
+    """Return a diagonal basis for a sparse metric, with A's pair product and the target in it."""
+    A = system.A
+    # A table gets its own scales, and may be too ill-conditioned for single precision.
+    if sp.issparse(A) and not metric.exact:
+        rows = columns = equilibrated(sp.csr_array(A), metric.diagonal)
+        pair = scaled_pair(running_pair_product(A), rows)
     else:
-        rows, columns = scales(system.A, diagonal)
-    if not np.array_equal(rows, columns):
-        return Basis.diagonal(columns), tilted_pair(system.A, rows, columns), rows * target
-    definite = system.floor > 0 and not metric.exact
-    basis = Basis.of(columns, system.C, diagonal) if definite else Basis.diagonal(columns)
-    # A table may be too ill-conditioned for any rounding.
-    pair = (pair_product if metric.exact else running_pair_product)(system.A)
-    return basis, basis.around(pair), basis.transposed(target)
+        rows, columns = scales(A, metric.diagonal)
+        if np.array_equal(rows, columns):
+            pair = scaled_pair(pair_product(A), rows)
+        else:
+            pair = pair_product(sp.csr_array(sp.diags_array(rows) @ A @ sp.diags_array(columns)))
+    return sp.diags_array(columns), pair, rows * target
 
 
 def _least_squares(

@@ -36,9 +36,9 @@ def equilibrated(A: sp.csr_array, diagonal: Vector) -> Vector:
     return np.where(lengths > 0, lengths, np.where(diagonal > 0, diagonal, np.inf)) ** -0.5
 
 
-def tilted_pair(A: sp.csr_array, rows: Vector, columns: Vector) -> PairProduct:
-    """Return the pair product of diag(rows) A diag(columns)."""
-    return pair_product(sp.csr_array(sp.diags_array(rows) @ A @ sp.diags_array(columns)))
+def scaled_pair(pair: PairProduct, scale: Vector) -> PairProduct:
+    """Return the pair product of diag(scale) A diag(scale), given that of A."""
+    return lambda p, q: scale * pair(scale * p, None if q is None else scale * q)
 
 
 def _tilt(A: sp.csr_array, diagonal: Vector) -> Vector | float:

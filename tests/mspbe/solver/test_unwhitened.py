@@ -6,12 +6,10 @@ from functools import cache
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from scipy.optimize import minimize
 from scipy.spatial import KDTree
 from sklearn.linear_model import ElasticNet
 
 from gtd_lpd.mspbe.solver import kernels
-from gtd_lpd.mspbe.solver.basis import Basis
 from gtd_lpd.mspbe.solver.factored import Factored, Traced
 from gtd_lpd.mspbe.solver.scan import Scan
 from gtd_lpd.mspbe.solver.solve import minimise
@@ -90,23 +88,6 @@ def test_l1_has_the_zeros_of_scikit_learn(mode, rho, l1):
 
 def test_a_large_l1_zeroes_every_weight():
     assert not solved(walk()[1], l1=1e3).weights.any()
-
-
-@pytest.mark.parametrize("weight", [0.01, 0.3, 5.0])
-def test_the_sheared_prox_is_the_minimiser(weight):
-    rng = np.random.default_rng(1)
-    basis = Basis(rng.uniform(0.5, 2, 4), np.array([1]), np.array([[2.0, 0.0, -3.0, 0.5]]))
-    point = rng.normal(size=4)
-
-    def cost(parts):  # of the weights' positive and negative parts
-        return np.sum((basis.coordinates(parts[:4] - parts[4:]) - point) ** 2) / 2 + weight * sum(
-            parts
-        )
-
-    parts = minimize(cost, np.ones(8), bounds=[(0, None)] * 8, tol=1e-14).x
-    weights, expected = basis.weights(basis.shrink(point, weight)), parts[:4] - parts[4:]
-    np.testing.assert_allclose(weights, expected, atol=1e-5)
-    np.testing.assert_array_equal(weights == 0, expected == 0)
 
 
 @pytest.mark.parametrize("options", [{}, {"rho": 1e-6}], ids=str)
