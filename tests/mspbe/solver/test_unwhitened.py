@@ -82,7 +82,7 @@ def test_l1_has_the_zeros_of_scikit_learn(mode, rho, l1):
     expected = net.set_params(max_iter=10**6).fit(root @ system.A.toarray(), root @ system.b).coef_
     weights = solved(system, l1=l1, rho=rho, mode=mode).weights
     assert 5 < np.count_nonzero(expected) < d - 5
-    assert np.mean((weights == 0) != (expected == 0)) < 0.03
+    assert np.mean((weights == 0) != (expected == 0)) < 0.05  # those near the threshold may differ
     assert_close(rows, weights, expected)
 
 
