@@ -15,7 +15,7 @@ from gtd_lpd.mspbe.solver.fixed_point import solve_fixed_point
 from gtd_lpd.mspbe.solver.lstd import SOLVED, solve_directly
 from gtd_lpd.mspbe.solver.metric import ALWAYS_WHITEN, MAX_WHITEN, Metric
 from gtd_lpd.mspbe.solver.penalised import solve_penalised
-from gtd_lpd.mspbe.solver.system import TIGHT_TOL, MSPBEFit, Settings, System
+from gtd_lpd.mspbe.solver.system import MSPBEFit, Settings, System
 from gtd_lpd.saddle.linalg import Matrix, Vector, as_matrix, as_vector, to_dense
 
 _ROUGH_TOL = 1e-3  # so few digits do not repay whitening
@@ -90,8 +90,8 @@ def _whitening_limit(system: System, settings: Settings) -> int:
     # Diagonal scaling gets the first few digits sooner, if a prior keeps the problem regular.
     regular = settings.solver == "lpd" and system.floor > 0
     if settings.penalised:
-        # Here the metric changes the answer, so only an approximate fit goes without it.
-        return 0 if regular and system.tight_tol > TIGHT_TOL else MAX_WHITEN
+        # Here the metric changes the answer, so only a rough fit goes without whitening.
+        return 0 if regular and (settings.tol or system.loose_tol) >= _ROUGH_TOL else MAX_WHITEN
     if settings.mode == "direct" and not regular:
         return MAX_WHITEN
     return 0 if regular and (settings.tol or 0.0) >= _ROUGH_TOL else ALWAYS_WHITEN

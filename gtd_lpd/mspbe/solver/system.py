@@ -12,7 +12,7 @@ from gtd_lpd.saddle.linalg import Matrix, Vector
 from gtd_lpd.saddle.loop import OnCheck
 from gtd_lpd.saddle.steps import MODES
 
-TIGHT_TOL, LOOSE_TOL = 1e-10, 1e-4  # many digits come cheaply only after whitening
+_TIGHT_TOL, _LOOSE_TOL = 1e-10, 1e-4  # many digits come cheaply only after whitening
 _WHITENED_MAX_ITER, _MAX_ITER = 200_000, 20_000
 # For the same error in the values, the residual of both optimality conditions is larger than that
 # of A theta = b at a short horizon, and no larger at a long one, where tol is already small. So
@@ -33,8 +33,8 @@ class System:
     floor
         A known lower bound on C's eigenvalues.
     tight_tol, loose_tol
-        The default `tol` if C is whitened, and if it is too large for that. A `tight_tol` above
-        its default says that the fit is an approximation, which need not be whitened for a penalty.
+        The default `tol` if C is whitened, and if it is too large for that. With a prior and a
+        `loose_tol` of 1e-3 or more, a penalised problem is never whitened.
     """
 
     A: Matrix
@@ -42,8 +42,8 @@ class System:
     C: Matrix
     center: Vector
     floor: float = 0.0
-    tight_tol: float = TIGHT_TOL
-    loose_tol: float = LOOSE_TOL
+    tight_tol: float = _TIGHT_TOL
+    loose_tol: float = _LOOSE_TOL
 
 
 @dataclass(frozen=True)
@@ -138,7 +138,7 @@ def reference_norm(
     same = np.array_equal(start, system.center)
     at_center = at_start if same else system.b - system.A @ system.center
     # The centre may be right to rounding, which is no scale to ask for more digits of.
-    rounding = system.b * (_ROUNDING / max(tol, TIGHT_TOL))
+    rounding = system.b * (_ROUNDING / max(tol, _TIGHT_TOL))
     return (
         float(max(np.linalg.norm(metric.W.T @ r) for r in (at_start, at_center, rounding))) or 1.0
     )

@@ -49,8 +49,13 @@ def walk(decay=0.9, explicit=False):
     return rows, System(A, b + floor * center, C, center, floor, tol / 10, tol)
 
 
+@pytest.fixture(autouse=True)
+def _too_large_to_whiten(monkeypatch):
+    monkeypatch.setattr("gtd_lpd.mspbe.solver.solve.MAX_WHITEN", 0)
+
+
 def solved(system, **options):
-    # So loose a tol, or a penalty, keeps even this small problem from being whitened.
+    # With no penalty, so loose a tol keeps even this small problem from being whitened.
     tol = None if options.get("rho") or options.get("l1") else 1e-3
     fit = minimise(system, Settings(**{"tol": tol, **options}), system.center)
     assert fit.converged and not fit._metric.exact
