@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any, Unpack
 
 from gtd_lpd._files import PathLike
+from gtd_lpd._notes import keeping_notes
 from gtd_lpd._options import FitOptions, lists_fit_options
 from gtd_lpd._progress import showing_progress
 from gtd_lpd._types import EnvLike, Features, Policy
@@ -56,6 +57,7 @@ def evaluate_policy(
     plan = Plan.of(options)
     actor = policy if behavior_policy is None else behavior_policy
     with (
+        keeping_notes() as notes,
         Rollout(
             env,
             actor,
@@ -71,7 +73,8 @@ def evaluate_policy(
         data = run.head(min(MAX_CHUNK, _SAMPLE_BYTES // step_bytes + 1))
         target = None if behavior_policy is None else Target.of(policy, data, deterministic)
         fit = fit_values(plan, data, target, run.map_rest if run.remaining else None)
-        return assess(fit, run.settings | _model_settings(policy, deterministic), run.notes)
+        settings = run.settings | _model_settings(policy, deterministic)
+        return assess(fit, settings, [*run.notes, *notes])
 
 
 class LogFitOptions(ReadOptions, FitOptions, total=False):
@@ -111,13 +114,14 @@ def evaluate_transitions(
         check_policy(policy)
     with (
         open_log(data, reading, n_jobs=n_jobs, progress=progress) as (sample, more),
+        keeping_notes() as notes,
         showing_progress(progress),
     ):
         if policy is not None:
             check_has_actions(sample)
         target = None if policy is None else Target.of(policy, sample, deterministic)
         fit = fit_values(plan, sample, target, more)
-        return assess(fit, _model_settings(policy, deterministic), sample.notes)
+        return assess(fit, _model_settings(policy, deterministic), [*sample.notes, *notes])
 
 
 def load(

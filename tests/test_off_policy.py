@@ -1,9 +1,12 @@
+import itertools
+import warnings
+
 import gymnasium as gym
 import numpy as np
 import pytest
 
 import gtd_lpd as gl
-from gtd_lpd.mspbe.fitting import fit as fitting
+from gtd_lpd.mspbe.fitting import prepared
 from gtd_lpd_envs import exact_values, reference_policy
 from scripts.accuracy import MAIN, mostly, true_values
 from tests.oracles import changed, ignoring, minimiser, moments_by_loop, random_chain
@@ -121,7 +124,7 @@ def test_streaming_equals_fitting_at_once(log, probabilities, monkeypatch):
     data = changed(data, behavior_prob=data.behavior_prob if probabilities else None)
     with ignoring("coverage|outside"):
         whole = gl.evaluate_transitions(data, gamma=0.95, policy=target)
-        monkeypatch.setattr(fitting, "MAX_CHUNK", 20_000)
+        monkeypatch.setattr(prepared, "MAX_CHUNK", 20_000)
         streamed = gl.evaluate_transitions(data, gamma=0.95, policy=target)
     np.testing.assert_allclose(streamed.value(data.obs), whole.value(data.obs), atol=1e-6)
     assert np.ptp(streamed.start_interval) == pytest.approx(np.ptp(whole.start_interval), rel=0.5)
@@ -195,3 +198,20 @@ def test_a_key_action_missed_by_chance():
 def test_a_v_fit_has_no_q():
     with pytest.raises(ValueError, match="q_value needs a Q fit"):
         gl.evaluate_transitions(random_chain(0)).q_value([0])
+
+
+def test_a_target_with_memory_is_noted_once_in_the_diagnostics():
+    calls = itertools.count()
+
+    def restless(obs):
+        return next(calls) // 3 % 4
+
+    log = gl.collect("FrozenLake-v1", "random", n_steps=3000, seed=0)
+    options = {"n_steps": 3000, "seed": 0, "behavior_policy": "random"}
+    with warnings.catch_warnings(action="ignore"):
+        results = [
+            gl.evaluate_transitions(log, policy=restless),
+            gl.evaluate_policy("FrozenLake-v1", restless, **options),
+        ]
+    for result in results:
+        assert sum("in another order" in note for note in result.diagnostics) == 1

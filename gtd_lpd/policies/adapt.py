@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -11,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gtd_lpd._notes import note
 from gtd_lpd.data import Layout
 from gtd_lpd.policies.actions import Actions
 from gtd_lpd.policies.actor import Actor, BatchActor
@@ -78,10 +78,9 @@ def _find_reset(policy: Any) -> Callable[[], Any] | None:
     try:
         inspect.signature(policy.reset).bind()
     except TypeError:
-        warnings.warn(
+        note(
             "policy has a reset that needs arguments, so it is not called before each episode: "
-            "give it one that needs none",
-            stacklevel=1,
+            "give it one that needs none"
         )
         return None
     except ValueError:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from gtd_lpd._notes import note
 from gtd_lpd.policies.actions import Rejected
 from gtd_lpd.policies.actor import Actor
 from gtd_lpd.policies.memory import has_memory
@@ -39,11 +39,10 @@ def ask(
 ) -> NDArray[Any]:
     """Return `check(answers, n)` for some rows of `obs`, and object to a policy with memory."""
     if actor.takes_masks:
-        warnings.warn(
+        note(
             "policy takes action_masks, which recorded steps do not hold, so it may choose "
             "forbidden actions: pass a function that works out the mask from the observation, or "
-            + _REMEDY,
-            stacklevel=1,
+            + _REMEDY
         )
     size = max(1, _CHUNK // actor.layout.size)
     parts = []
@@ -62,11 +61,10 @@ def ask(
             raise ValueError(
                 f"policy has memory, so an observation alone does not fix its action: {_REMEDY}"
             )
-        warnings.warn(
+        note(
             "policy gives other answers when asked in another order. If it has memory, values "
             f"from recorded steps are wrong: {_REMEDY}. If it is only random, the seed does not "
             "reach its draws: give its probabilities as a StochasticPolicy, or draw from a NumPy "
-            "generator that it holds",
-            stacklevel=1,
+            "generator that it holds"
         )
     return np.concatenate(parts)

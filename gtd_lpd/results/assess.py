@@ -19,13 +19,18 @@ _PLOTTED_ENTRIES = 100_000  # so that a file holds few images
 _FEWEST_PLOTTED = 50
 
 
-def assess(fit: ValueFit, run: dict[str, Any], notes: Sequence[str] = ()) -> Evaluation:
+def assess(
+    fit: ValueFit,
+    run: dict[str, Any],
+    notes: Sequence[str] = (),
+    start: StartEstimate | None = None,
+) -> Evaluation:
     """Return the result of a fit, and warn of its serious findings.
 
     `run` says how the data were made, and `notes` are the warnings that were given then.
     """
     with one_blas_thread():
-        start = StartEstimate.of(fit)
+        start = start or StartEstimate.of(fit)
     totals, held, solve, off_policy = (
         fit.totals,
         fit.held_out,

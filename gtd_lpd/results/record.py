@@ -45,6 +45,7 @@ class Record:
     _function: ValueFunction = field(metadata={"array": True})
     _samples: Samples = field(metadata={"array": True})
     estimates: dict[str, Estimate] = field(default_factory=dict)
+    _call: str = field(default="", metadata={"saved": False})  # that repeats the run
 
     @property
     def weights(self) -> Vector:

@@ -50,6 +50,11 @@ def diagnose(fit: ValueFit, start: StartEstimate) -> list[Finding]:
     return [*_episodes(fit), *_agreement(fit, start), *_held_out(fit), *_coverage(fit, start)]
 
 
+def is_covered(fit: ValueFit, start: StartEstimate) -> bool:
+    """Whether the data hold enough of what the policy does to raise no warning about it."""
+    return not any(finding.serious for finding in _coverage(fit, start))
+
+
 def _episodes(fit: ValueFit) -> Iterator[Finding]:
     totals, design = fit.totals, fit.design
     if not design.chain.in_order:

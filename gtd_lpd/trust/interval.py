@@ -55,6 +55,8 @@ class StartEstimate:
         None where the returns are enough, and on-policy.
     scale
         The deviation of the fitted values over the data.
+    gap
+        What the interval allows on each side for the uncovered share.
     """
 
     estimate: Estimate
@@ -65,11 +67,14 @@ class StartEstimate:
     influence: Influence | None
     coverage: Coverage | None
     scale: float
+    gap: float = 0.0
 
     @classmethod
-    def of(cls, fit: ValueFit) -> StartEstimate:
+    def of(cls, fit: ValueFit, *, by_returns: bool = False) -> StartEstimate:
+        """Judge a fit. On-policy, `by_returns` reports the mean return, whatever the features."""
         values = fit.design.rows @ fit.solve.weights
-        found = (_on_policy if fit.design.choices is None else _off_policy)(fit, values)
+        on_policy = fit.design.choices is None
+        found = _on_policy(fit, values, by_returns) if on_policy else _off_policy(fit, values)
         value, (low, high) = found.estimate.value, found.estimate.interval
         margin = _unseen_ending(fit, values) + _SOLVER_ERROR * abs(value)
         low, high = low - margin, high + margin
@@ -85,9 +90,10 @@ class StartEstimate:
         return replace(found, estimate=within(value, low, high), checks=checks)
 
 
-def _on_policy(fit: ValueFit, values: Vector) -> StartEstimate:
+def _on_policy(fit: ValueFit, values: Vector, by_returns: bool) -> StartEstimate:
     design, fitted = fit.design, fit.totals.start_value(fit.solve.weights)
-    table, few = design.kind is Kind.TABLE, fit.totals.n_episodes < ENOUGH_EPISODES
+    table = design.kind is Kind.TABLE
+    few = fit.totals.n_episodes < ENOUGH_EPISODES and not by_returns
     # A table has no bias to look for, and its own noise is far below that of a few returns.
     observed = None if table and few else mean_return(fit, values)
     influence = Influence.of(fit) if few else None
@@ -98,7 +104,8 @@ def _on_policy(fit: ValueFit, values: Vector) -> StartEstimate:
         errors, half = _sampling_error(fit, values, influence, 0.0)
         spans.append(_widened(fitted, half, influence.shrinkage))
     # Learned features leave a bias at the start states that enough returns do not have.
-    value = observed.value if fit.prior.is_learned and observed and not few else fitted
+    by_returns = by_returns or (fit.prior.is_learned and not few)
+    value = observed.value if by_returns and observed else fitted
     checks = {} if observed is None else {"returns": observed}
     scale = float(design.step_values(values).std())
     return StartEstimate(
@@ -125,7 +132,7 @@ def _off_policy(fit: ValueFit, values: Vector) -> StartEstimate:
 
     errors, half = _sampling_error(fit, values, influence, coverage.variance)
     value_range = max(np.ptp(np.append(visited, 0.0)), np.abs(design.chain.data.rewards).max())
-    half += coverage.uncovered * value_range
+    half += (gap := float(coverage.uncovered * value_range))
     if coverage.uncovered > _MOSTLY_UNCOVERED or (coverage.uncovered and not value_range):
         half = math.inf
     if not (exact or steady):
@@ -134,7 +141,7 @@ def _off_policy(fit: ValueFit, values: Vector) -> StartEstimate:
     if steady and not exact:
         spans.append(checks["doubly_robust"].interval)
     estimate, scale = _holding(fitted, spans), float(visited.std())
-    return StartEstimate(estimate, fitted, errors, checks, steady, influence, coverage, scale)
+    return StartEstimate(estimate, fitted, errors, checks, steady, influence, coverage, scale, gap)
 
 
 def _by_block(fit: ValueFit, per_episode: Vector) -> Vector:

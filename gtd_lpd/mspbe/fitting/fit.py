@@ -14,13 +14,14 @@ from gtd_lpd._progress import stage
 from gtd_lpd.data import Transitions
 from gtd_lpd.features.base import Kind
 from gtd_lpd.features.encoder import Encoder
-from gtd_lpd.mspbe.fitting.candidates import Candidate, encoders_for, must_learn
+from gtd_lpd.mspbe.fitting.candidates import Candidate
 from gtd_lpd.mspbe.fitting.plan import Plan
 from gtd_lpd.mspbe.fitting.pool import Reducer
+from gtd_lpd.mspbe.fitting.prepared import Prepared
 from gtd_lpd.mspbe.fitting.prior import Prior, known_zeros
 from gtd_lpd.mspbe.fitting.selection import HeldOut, Selection, select
-from gtd_lpd.mspbe.moments.build import MAX_CHUNK, Moments, chunk_size, moments_of
-from gtd_lpd.mspbe.moments.chain import Chain, batches
+from gtd_lpd.mspbe.moments.build import Moments, moments_of
+from gtd_lpd.mspbe.moments.chain import Chain
 from gtd_lpd.mspbe.moments.correction import Correction
 from gtd_lpd.mspbe.moments.design import Design
 from gtd_lpd.mspbe.moments.target import Target
@@ -33,8 +34,6 @@ Stream = Callable[[Callable[[Transitions], Any]], Iterable[Any]]
 
 # Traces make A dense. With more features than this, keeping the steps takes less memory.
 _MAX_TRACED = 2000
-# Squares of rewards beyond these leave the range of floats.
-_REWARD_RANGE = (1e-100, 1e100)
 # The default tolerance where C is not whitened: an error in the values of about half a percent.
 _VALUE_ERROR = 5e-3
 _TOL_RANGE = (3e-6, 3e-4)
@@ -68,18 +67,15 @@ class ValueFit:
 
 
 def fit_values(
-    plan: Plan, data: Transitions, target: Target | None = None, more: Stream | None = None
+    plan: Plan,
+    data: Transitions,
+    target: Target | None = None,
+    more: Stream | None = None,
+    prepared: Prepared | None = None,
 ) -> ValueFit:
     """Fit to `data` and then to the batches of `more`, which are reduced as they come."""
-    _check_rewards(data)
-    others = batches(data, MAX_CHUNK)
-    chain = next(others)
-    encoders = encoders_for(plan, chain, off_policy=target is not None)
-    size = min(MAX_CHUNK if must_learn(e.inner) else chunk_size(e, data) for e in encoders)
-    if len(chain) > size:
-        others = batches(data, size)
-        chain = next(others)
-
+    prepared = prepared or Prepared.of(plan, data, off_policy=[target is not None])
+    chain, encoders = prepared.chain, prepared.encoders[target is not None]
     streaming = len(chain) < len(data) or more is not None
     candidates = [Candidate.of(encoder, chain, plan.gamma, target) for encoder in encoders]
     selection = select(plan, candidates, streaming=streaming)
@@ -96,7 +92,7 @@ def fit_values(
     reducer = Reducer(chosen.encoder, plan.gamma, decay, chosen.correction)
     pool = reducer.of_design(design)
     with stage("summing batches") as report:
-        for batch in others:
+        for batch in prepared.other_batches(data):
             pool += reducer.of_chain(batch)
             report(pool.moments.n / len(data))
     for part in more(reducer) if more else []:
@@ -105,15 +101,6 @@ def fit_values(
         design = replace(chosen, encoder=pool.encoder(chosen.encoder)).design
     selection = replace(selection, trial_weights=None)
     return _solve(plan, selection, design, decay, pool.moments, pool.totals)
-
-
-def _check_rewards(data: Transitions) -> None:
-    size, (least, most) = float(np.abs(data.rewards).max()), _REWARD_RANGE
-    if size and not least <= size <= most:
-        raise ValueError(
-            f"the largest reward has size {size:.3g}, and a fit needs it from {least:g} to "
-            f"{most:g}: rescale the rewards, and the values scale with them"
-        )
 
 
 def _solve(

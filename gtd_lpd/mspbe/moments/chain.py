@@ -107,9 +107,11 @@ class Chain:
         """The steps that a trial fit leaves out."""
         return self.folds == FOLDS - 1
 
-    def shared(self, key: Hashable, make: Callable[[], T]) -> T:
-        """Return what `make` gives, made only once for all the fits to these steps."""
+    def shared(self, key: Hashable, make: Callable[[], T], *, keep: bool = True) -> T:
+        """Return what `make` gives, made only once for all the fits to these steps if kept."""
         if key not in self._shared:
+            if not keep:
+                return make()
             self._shared[key] = make()
         return self._shared[key]
 

@@ -77,7 +77,7 @@ class Design:
     ) -> Design:
         """Put the steps in feature space. `choices` saves asking the target again."""
         data, n = chain.data, len(chain)
-        rows, index = encoder.merged(chain.states)
+        rows, index = chain.shared(encoder, lambda: encoder.merged(chain.states), keep=False)
         index = np.arange(len(chain.states)) if index is None else index
         design = cls(
             chain,

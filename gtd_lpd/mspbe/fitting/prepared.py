@@ -1,0 +1,67 @@
+"""The part of a fit that does not depend on the policy."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+
+import numpy as np
+
+from gtd_lpd.data import Transitions
+from gtd_lpd.features.encoder import Encoder
+from gtd_lpd.mspbe.fitting.candidates import encoders_for, must_learn
+from gtd_lpd.mspbe.fitting.plan import Plan
+from gtd_lpd.mspbe.moments.build import MAX_CHUNK, chunk_size
+from gtd_lpd.mspbe.moments.chain import Chain, batches
+
+# Squares of rewards beyond these leave the range of floats.
+_REWARD_RANGE = (1e-100, 1e100)
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """The first batch of the steps, with the featurizers to try on it.
+
+    Attributes
+    ----------
+    size
+        The most steps in a batch.
+    encoders
+        By whether the fit is off-policy. They are fitted, unless they learn from the rewards.
+    """
+
+    chain: Chain
+    size: int
+    encoders: dict[bool, list[Encoder]]
+
+    @classmethod
+    def of(cls, plan: Plan, data: Transitions, *, off_policy: Sequence[bool]) -> Prepared:
+        """Prepare for these kinds of fit."""
+        _check_rewards(data)
+        chain, size = next(batches(data, MAX_CHUNK)), MAX_CHUNK
+        encoders = {kind: encoders_for(plan, chain, off_policy=kind) for kind in off_policy}
+        fixed = [e for each in encoders.values() for e in each if not must_learn(e.inner)]
+        if len(chain) > (least := min((chunk_size(e, data) for e in fixed), default=size)):
+            chain, size = next(batches(data, least)), least
+        return cls(chain, size, encoders)
+
+    def share_rows(self) -> None:
+        """Work out the fixed features of the steps now, for all the off-policy fits to come."""
+        for encoder in self.encoders[True]:
+            if not must_learn(encoder.inner):
+                self.chain.shared(encoder, partial(encoder.merged, self.chain.states))
+
+    def other_batches(self, data: Transitions) -> Iterator[Chain]:
+        """Yield the steps that are not in `chain`."""
+        return islice(batches(data, self.size), 1, None)
+
+
+def _check_rewards(data: Transitions) -> None:
+    size, (least, most) = float(np.abs(data.rewards).max()), _REWARD_RANGE
+    if size and not least <= size <= most:
+        raise ValueError(
+            f"the largest reward has size {size:.3g}, and a fit needs it from {least:g} to "
+            f"{most:g}: rescale the rewards, and the values scale with them"
+        )
