@@ -1,6 +1,7 @@
 """Gymnasium envs, exact values and reference policies for testing policy evaluation.
 
-Importing the package registers BairdStar-v0, BoyanChain-v0, RandomMDP-v0 and RandomWalk-v0.
+Importing the package registers BairdStar-v0, BoyanChain-v0, Graph-v0, RandomMDP-v0 and
+RandomWalk-v0.
 """
 
 from gtd_lpd_envs.batched.make import make_batched

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from gtd_lpd_envs import reference_policy
 
-NAMES = ["BoyanChain", "BairdStar", "RandomWalk", "RandomMDP"]
+NAMES = ["BoyanChain", "BairdStar", "RandomWalk", "RandomMDP", "Graph"]
 SMALL = {"RandomMDP": {"n_states": 6, "n_actions": 3}, "BairdStar": {"reward": 1.0}}
 
 
@@ -75,6 +75,24 @@ def test_semi_gradient_td_diverges_on_baird_star():
         # The expected update: the behaviour visits all states alike, the target goes to the hub.
         weights += 0.1 * phi.T @ (env.gamma * phi[6] @ weights - phi @ weights) / 7
     assert np.abs(phi @ weights).max() > 1e6
+
+
+def test_graph():
+    env = make("Graph")
+    # The target enters the top with probability 0.65, so each step pays 0.3 on average.
+    assert env.exact_values()[0] == pytest.approx(0.3 * (1 - 0.98**16) / 0.02)
+    assert_allclose(env.exact_values()[-3:], [1, -1, 0])
+    env.reset(seed=0)
+    noise = [(env.reset(), env.step(0))[1] for _ in range(2000)]
+    assert np.std([r - (1 if s == 1 else -1) for s, r, *_ in noise]) == pytest.approx(1, abs=0.06)
+
+    plain = make("Graph", length=3, slip=0, reward_noise=0)
+    plain.reset(seed=0)
+    steps = [plain.step(action)[:3] for action in (0, 1, 0)]
+    assert steps == [(1, 1, False), (4, -1, False), (5, -1, True)]
+    for name, value in ("length", 1), ("slip", 1.5), ("reward_noise", -1):
+        with pytest.raises(ValueError, match=f"{name} must be"):
+            make("Graph", **{name: value})
 
 
 def test_random_mdp_is_fixed_by_its_own_seed():

@@ -7,12 +7,14 @@ import gymnasium as gym
 from gtd_lpd_envs.finite.baird_star import BairdStar
 from gtd_lpd_envs.finite.base import FiniteMDP
 from gtd_lpd_envs.finite.boyan_chain import BoyanChain
+from gtd_lpd_envs.finite.graph import Graph
 from gtd_lpd_envs.finite.random_mdp import RandomMDP
 from gtd_lpd_envs.finite.random_walk import RandomWalk
 
 FINITE_ENVS: dict[str, Callable[[], FiniteMDP]] = {
     "BairdStar-v0": BairdStar,
     "BoyanChain-v0": BoyanChain,
+    "Graph-v0": Graph,
     "RandomMDP-v0": RandomMDP,
     "RandomWalk-v0": RandomWalk,
 }
