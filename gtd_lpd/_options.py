@@ -30,7 +30,8 @@ class FitOptions(TypedDict, total=False):
     """The keyword arguments of every function that fits values."""
 
     gamma: Annotated[
-        float, Option(0.99, float, "The discount, from 0 to 1. At 1, episodes must terminate.")
+        float,
+        Option(0.99, float, "The discount, from 0 to 1. At 1, give a horizon or let episodes end."),
     ]
     features: Annotated[
         Features,
@@ -41,6 +42,10 @@ class FitOptions(TypedDict, total=False):
             "A scikit-learn transformer is fitted on a copy, unless it is fitted already. A "
             "function maps a batch of observations to an (n, n_features) matrix.",
         ),
+    ]
+    horizon: Annotated[
+        int | None,
+        Option(None, int, "Count only this many steps of an episode. Values then depend on time."),
     ]
     rho: Annotated[float, Option(0.0, float, "The L2 penalty, rho |weights|^2 / 2.")]
     l1: Annotated[float, Option(0.0, float, "The L1 penalty, which makes weights exactly 0.")]

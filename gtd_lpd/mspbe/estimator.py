@@ -7,6 +7,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from gtd_lpd._options import FitOptions, lists_fit_options, with_defaults
 from gtd_lpd.data import Transitions
+from gtd_lpd.features.encoder import pack_finite
+from gtd_lpd.features.timed import check_times, with_steps_left
 from gtd_lpd.mspbe.fitting.fit import fit_values
 from gtd_lpd.mspbe.fitting.plan import Plan
 from gtd_lpd.mspbe.moments.build import check_transitions
@@ -38,13 +40,15 @@ class MSPBEEstimator(BaseEstimator):
         """Fit the value function of the policy that made `data`."""
         check_transitions(data)
         fit = fit_values(Plan.of(self.get_params(deep=False)), data)
-        self._encoder = fit.encoder
+        self._encoder, self._layout, self._horizon = fit.encoder, data.layout, fit.horizon
         self.featurizer_, self.weights_ = fit.encoder.public, fit.solve.weights
         self.converged_, self.n_iter_ = fit.solve.converged, fit.solve.n_iter
         self.mode_, self.mspbe_ = fit.solve.mode, fit.solve.mspbe
         return self
 
-    def predict(self, obs: Any) -> Vector:
-        """Return the value of each observation in a batch."""
+    def predict(self, obs: Any, *, t: Any = 0) -> Vector:
+        """Return the value of each observation in a batch; with a horizon, at step `t`."""
         check_is_fitted(self, "weights_")
-        return self._encoder.map_rows(obs, lambda rows: rows @ self.weights_)
+        packed = pack_finite(self._layout, obs)
+        inputs = with_steps_left(packed, check_times(t, self._horizon, len(packed)), self._horizon)
+        return self._encoder.map_rows(inputs, lambda rows: rows @ self.weights_)

@@ -41,6 +41,7 @@ def assess(
     for finding in findings:
         if finding.serious:
             warnings.warn(finding.text, EvaluationWarning, stacklevel=3)
+    function = ValueFunction.of(fit)
     finished, influence = totals.n_finished, start.influence if off_policy else None
     return Evaluation(
         start_value=start.estimate.value,
@@ -57,21 +58,22 @@ def assess(
         mode=solve.mode,
         residual=float(solve.residual),
         mspbe=solve.mspbe,
-        n_transitions=fit.n,
+        n_transitions=fit.n_logged,
         n_episodes=finished,
         gamma=fit.design.gamma,
         settings={
             **run,
             "features": fit.encoder.describe(),
             **_off_policy_settings(fit),
+            "horizon": fit.horizon,
             "prior": fit.prior.visits,
             "trace_decay": fit.decay,
             "rho": fit.settings.rho,
             "l1": fit.settings.l1,
         },
         history=solve.history,
-        _function=ValueFunction.of(fit),
-        _samples=_samples(fit),
+        _function=function,
+        _samples=_samples(fit, function),
     )
 
 
@@ -82,14 +84,18 @@ def _off_policy_settings(fit: ValueFit) -> dict[str, Any]:
     return {"off_policy": kind, "action_start": int(fit.correction.target.code.low[0])}
 
 
-def _samples(fit: ValueFit) -> Samples:
+def _samples(fit: ValueFit, function: ValueFunction) -> Samples:
     design, held, rng = fit.design, fit.held_out, np.random.default_rng(0)
-    n = len(design.now)
+    n = len(design.chain.untimed)
     count = min(n, _PLOTTED, max(_PLOTTED_ENTRIES // fit.encoder.layout.size, _FEWEST_PLOTTED))
     rows = rng.choice(n, count, replace=False)
-    values = design.state_values(design.rows @ fit.solve.weights)[rows]
+    states = design.chain.untimed.states[rows]
+    if fit.horizon:
+        values = function.values(states)[0]  # at step 0, whenever they were seen
+    else:
+        values = design.state_values(design.rows @ fit.solve.weights)[rows]
     predicted = observed = np.zeros(0)
     if held is not None:
         kept = rng.choice(len(held.observed), min(len(held.observed), _PLOTTED), replace=False)
         predicted, observed = held.predicted[kept], held.observed[kept]
-    return Samples(design.chain.states[rows], values, predicted, observed)
+    return Samples(states, values, predicted, observed)

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from gtd_lpd._files import PathLike
 from gtd_lpd.features.encoder import pack_finite
+from gtd_lpd.features.timed import check_times
+from gtd_lpd.results.function import ValueFunction
 from gtd_lpd.results.plots import plot
 from gtd_lpd.results.record import Record
 from gtd_lpd.results.storage import save
@@ -31,7 +33,7 @@ class Evaluation(Record):
     ----------
     start_value : float
         The expected discounted return from the start states. A time limit does not end that
-        return.
+        return. A `horizon` does, and also ends those of the estimates and the mean returns below.
     start_interval : (low, high)
         A 95 % interval for it, allowing for sampling noise and the features' bias.
     estimates : dict of Estimate
@@ -58,17 +60,25 @@ class Evaluation(Record):
 
     @property
     def featurizer(self) -> Any:
-        """The fitted featurizer. In a V fit, value(obs) is its transform(obs) @ weights."""
+        """The fitted featurizer. In a V fit with no horizon, V is its transform(obs) @ weights."""
         encoder = self._function.encoder
         return None if encoder is None else encoder.public
 
-    def value(self, obs: Any) -> Vector:
-        """Return the value of each observation in a batch. It warns of any outside the data."""
-        values, covered = self._function.values(pack_finite(self._function.layout, obs))
+    def value(self, obs: Any, *, t: ArrayLike = 0) -> Vector:
+        """Return the value of each observation in a batch. It warns of any outside the data.
+
+        Parameters
+        ----------
+        obs : batch of n observations
+        t : int or (n,) ints
+            With a horizon, the step at which they are seen, from 0 to horizon - 1.
+        """
+        function, packed = self._at(obs, t)
+        values, covered = function.values(packed)
         _warn_if_outside(covered)
         return values
 
-    def q_value(self, obs: Any, actions: Any = None) -> Vector:
+    def q_value(self, obs: Any, actions: Any = None, *, t: ArrayLike = 0) -> Vector:
         """Return the action values of a Q fit.
 
         Parameters
@@ -76,6 +86,8 @@ class Evaluation(Record):
         obs : batch of n observations
         actions : batch of n actions, optional
             Discrete or continuous. Without them, the result has a column for each Discrete action.
+        t : int or (n,) ints
+            As for `value`.
 
         Returns
         -------
@@ -87,7 +99,7 @@ class Evaluation(Record):
                 "q_value needs a Q fit, and this is a V fit: call evaluate_transitions with a "
                 "policy, on data that has no behavior_prob"
             )
-        packed = pack_finite(self._function.layout, obs)
+        function, packed = self._at(obs, t)
         if actions is not None:
             actions = pack_finite(code.layout, actions, "actions")
             if len(actions) != len(packed):
@@ -96,13 +108,19 @@ class Evaluation(Record):
             raise ValueError(
                 "these actions cannot be listed: give some, as in q_value(obs, actions)"
             )
-        values, covered = self._function.q_values(packed, actions)
+        values, covered = function.q_values(packed, actions)
         _warn_if_outside(covered)
         return values
 
-    def covers(self, obs: Any) -> NDArray[np.bool_]:
+    def covers(self, obs: Any, *, t: ArrayLike = 0) -> NDArray[np.bool_]:
         """Return which observations are near enough to the data for their values to be fitted."""
-        return self._function.raw(pack_finite(self._function.layout, obs))[1]
+        function, packed = self._at(obs, t)
+        return function.raw(packed)[1]
+
+    def _at(self, obs: Any, t: ArrayLike) -> tuple[ValueFunction, NDArray[Any]]:
+        function = self._function
+        packed = pack_finite(function.layout, obs)
+        return replace(function, t=check_times(t, function.horizon, len(packed))), packed
 
     def save(self, path: PathLike) -> None:
         """Write one .npz file, whole or not at all. `load` reads it."""

@@ -15,6 +15,7 @@ from gtd_lpd.features.actions import ActionCode
 from gtd_lpd.features.base import Kind
 from gtd_lpd.features.encoder import Encoder, Rows
 from gtd_lpd.features.standard import WIDE
+from gtd_lpd.features.timed import TimedEncoder, with_steps_left
 from gtd_lpd.mspbe.fitting.fit import ValueFit
 from gtd_lpd.mspbe.moments.target import Target
 from gtd_lpd.saddle.linalg import Vector
@@ -45,6 +46,11 @@ class ValueFunction:
         In a Q fit without copies, the network whose heads give the actions' effects.
     target
         Any other Q fit needs it: for V if the actions are Discrete, and for Q if they are not.
+    horizon, t
+        With a horizon, the encoder and the network also take the steps left after step `t`, which
+        is one number, or one for each observation that is asked about.
+    knots
+        Those of a `TimedEncoder`, kept for when there is no encoder.
     """
 
     layout: Layout
@@ -57,17 +63,36 @@ class ValueFunction:
     code: ActionCode | None = None
     advantage: NetworkFeatures | None = None
     target: Target | None = None
+    horizon: int | None = None
+    knots: tuple[int, ...] = ()
+    t: Any = 0
 
     @classmethod
     def of(cls, fit: ValueFit) -> ValueFunction:
-        design, totals, layout = fit.design, fit.totals, fit.encoder.layout
+        knots = tuple(fit.encoder.knots.tolist()) if isinstance(fit.encoder, TimedEncoder) else ()
+        return replace(cls._of(fit), horizon=fit.horizon, knots=knots)
+
+    @classmethod
+    def _of(cls, fit: ValueFit) -> ValueFunction:
+        if fit.pooled and fit.horizon:
+            # What was seen at any step counts for all of them.
+            first, times = cls.of(fit.pooled), fit.horizon + 1
+            return replace(
+                first,
+                encoder=fit.encoder,
+                weights=fit.solve.weights,
+                visited=np.repeat(first.visited, times),
+                policy_table=np.repeat(first.policy_table, times, axis=0),
+            )
+        design, totals, log = fit.design, fit.totals, fit.design.chain.untimed
+        layout = log.data.layout
         visited, box, table = np.zeros(0, dtype=bool), np.zeros((2, 0)), np.zeros((0, 0))
         if design.kind.is_local:
             seen = totals.visits + (totals.endings if design.kind is Kind.TABLE else 0)
             visited = seen.reshape(-1, design.copies or 1).sum(axis=1) > 0
         categorical = fit.encoder.is_table or (layout.shape == () and layout.discrete[0])
         if not categorical and layout.size <= WIDE:  # pixels have no meaningful range
-            columns = design.chain.states.reshape(-1, layout.size).T
+            columns = log.states.reshape(-1, layout.size).T
             low, high = np.array([(c.min(), c.max()) for c in columns], dtype=float).T
             margin = _MARGIN * (high - low) + 1e-6 * np.abs(high)
             box = np.array([low - margin, high + margin])
@@ -96,6 +121,10 @@ class ValueFunction:
             )
         return self.encoder
 
+    def _inputs(self, packed: NDArray[Any]) -> NDArray[Any]:
+        """Return the observations as flat rows, with the steps left if there is a horizon."""
+        return with_steps_left(packed.reshape(len(packed), self.layout.size), self.t, self.horizon)
+
     def values(
         self, packed: NDArray[Any], overlap: float = 0.0
     ) -> tuple[Vector, NDArray[np.bool_]]:
@@ -104,7 +133,8 @@ class ValueFunction:
         if self.code is None or not (self.code.n_actions and len(packed)):
             return raw[:, 0], covered
         if self.policy_table.size:
-            policy = self.features().map_rows(packed, lambda rows: rows @ self.policy_table)
+            table = self.policy_table
+            policy = self.features().map_rows(self._inputs(packed), lambda rows: rows @ table)
             return (raw * policy).sum(axis=1), covered
         policy = self._target("value", ", or use q_value()").probabilities(packed)
         return self._weighted(raw, packed, policy), covered
@@ -118,9 +148,7 @@ class ValueFunction:
         if actions is None:
             if self.advantage is None:
                 return raw, covered
-            return raw + self.advantage.heads(
-                packed.reshape(len(packed), self.layout.size)
-            ), covered
+            return raw + self.advantage.heads(self._inputs(packed)), covered
         if not len(packed):
             return raw[:, 0], covered
         if self.code.n_actions:
@@ -132,7 +160,7 @@ class ValueFunction:
         """Return Q of the actions, or the mixtures of actions, that have these codes."""
         if (network := self.advantage) is None:
             return codes.multiply(raw).sum(axis=1)
-        x = network.inputs(packed.reshape(len(packed), -1))
+        x = network.inputs(self._inputs(packed))
         return raw[:, 0] + network.scale_ * network.outputs(x, codes)
 
     def _target(self, method: str, otherwise: str = "") -> Target:
@@ -162,10 +190,10 @@ class ValueFunction:
             shared = rows @ self.visited / rows.sum(axis=1) if tiles else np.ones(rows.shape[0])
             return np.column_stack([rows @ weights, shared])
 
-        result = self.features().map_rows(packed, both)
-        flat, featurizer = packed.reshape(len(packed), self.layout.size), self.features().inner
+        inputs, featurizer = self._inputs(packed), self.features().inner
+        result, flat = self.features().map_rows(inputs, both), inputs[:, : self.layout.size]
         learned = isinstance(featurizer, LearnedFeatures)
-        covered = (featurizer.support(flat) if learned else result[:, -1]) > overlap
+        covered = (featurizer.support(inputs) if learned else result[:, -1]) > overlap
         if self.box.size:
             covered &= ((flat >= self.box[0]) & (flat <= self.box[1])).all(axis=1)
         return result[:, :-1], covered

@@ -12,7 +12,7 @@ from gtd_lpd._checks import import_extra
 from gtd_lpd._files import PathLike, atomic_write, check_writable
 from gtd_lpd._text import printable
 from gtd_lpd.data import Layout
-from gtd_lpd.results.record import Record
+from gtd_lpd.results.record import DIRECT_MODES, Record
 from gtd_lpd.saddle.linalg import Vector
 
 if TYPE_CHECKING:
@@ -53,6 +53,8 @@ def plot(result: Record, path: PathLike | None, dims: Sequence[int] | None) -> F
         _value_curve(values, result)
     else:
         _value_map(values, result, dims)
+    if result._function.horizon:
+        values.set_title(f"{values.get_title()}, at step 0")
     _returns(returns, result)
     _convergence(curve, result)
     if path is not None:
@@ -174,6 +176,6 @@ def _convergence(axes: Axes, result: Record) -> None:
     axes.semilogy(
         iterations, np.maximum(residuals, 1e-17), marker="." if len(residuals) < 50 else ""
     )
-    title = "Direct solve" if result.mode == "lstd" else f"LPD, {result.mode} mode"
+    title = "Direct solve" if result.mode in DIRECT_MODES else f"LPD, {result.mode} mode"
     axes.set(xlabel="iteration", ylabel="relative residual", title=title)
     axes.grid(alpha=0.3)

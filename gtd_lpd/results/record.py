@@ -5,9 +5,12 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from gtd_lpd.mspbe.fitting.induction import Induction
 from gtd_lpd.results.function import ValueFunction
 from gtd_lpd.saddle.linalg import Vector
 from gtd_lpd.trust.estimates import Estimate
+
+DIRECT_MODES = ("lstd", Induction.mode)  # the solves that are not LPD's
 
 
 @dataclass(frozen=True, eq=False)

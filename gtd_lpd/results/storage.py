@@ -17,6 +17,7 @@ from gtd_lpd.data.archive import open_archive
 from gtd_lpd.features.actions import ActionCode
 from gtd_lpd.features.encoder import Encoder
 from gtd_lpd.features.state import from_state, to_state
+from gtd_lpd.features.timed import TimedEncoder, timed_layout, with_steps_left
 from gtd_lpd.results.function import ValueFunction
 from gtd_lpd.results.record import Record, Samples
 from gtd_lpd.trust.estimates import Estimate
@@ -50,6 +51,8 @@ def save(result: Record, path: PathLike) -> None:
         "layout": function.layout.to_json(),
         "n_actions": function.n_actions,
         "featurizer": None if encoder is None else to_state(encoder.inner, arrays, "featurizer"),
+        "horizon": function.horizon,
+        "knots": function.knots,
         "code": function.code and function.code.to_json(),
         "advantage": function.advantage and to_state(function.advantage, arrays, "advantage"),
     }
@@ -65,7 +68,7 @@ def read(path: PathLike, features: Any) -> dict[str, Any]:
     try:
         header = json.loads(str(arrays["settings"]))
         layout, state = Layout.from_json(header["layout"]), header["featurizer"]
-        stored = None if state is None else Encoder(layout, from_state(state, arrays))
+        stored = None if state is None else from_state(state, arrays)
         parts: dict[str, Any] = {name: arrays[name] for name in _FUNCTION_ARRAYS}
         samples = Samples(*(arrays[f"sample_{f.name}"] for f in fields(Samples)))
         scalars = header["result"]
@@ -77,15 +80,23 @@ def read(path: PathLike, features: Any) -> dict[str, Any]:
             name: Estimate(each["value"], tuple(each["interval"]))
             for name, each in scalars["estimates"].items()
         }
+        horizon, knots = header["horizon"], tuple(header["knots"])
         parts["code"] = header["code"] and ActionCode.from_json(header["code"])
         parts["advantage"] = header["advantage"] and from_state(header["advantage"], arrays)
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is a damaged result: {error!r}") from None
-    encoder = stored
+    # Learned features take the steps left themselves. Others have a copy for each knot.
+    inputs = timed_layout(layout, horizon) if horizon and not knots else layout
+    encoder = None if stored is None else Encoder(inputs, stored)
     if features is not None:
-        n_features = len(parts["weights"]) // (n_actions or 1)
-        encoder = _taken_back(features, layout, samples.states, n_features)
-    function = ValueFunction(layout, encoder, n_actions=n_actions, **parts)
+        n_features = len(parts["weights"]) // (n_actions or 1) // (len(knots) or 1)
+        states = with_steps_left(samples.states, 0, None if knots else horizon)
+        encoder = _taken_back(features, inputs, states, n_features)
+    if encoder and knots:
+        encoder = TimedEncoder.around(encoder, np.array(knots))
+    function = ValueFunction(
+        layout, encoder, n_actions=n_actions, horizon=horizon, knots=knots, **parts
+    )
     return {**scalars, "history": history, "_function": function, "_samples": samples}
 
 
@@ -93,8 +104,8 @@ def _migrate_format_1(header: dict[str, Any]) -> None:
     """Add what format 2 stores besides. Format 1's Q fits all have Discrete actions."""
     result, count = header["result"], header["n_actions"]
     fit = {"value": result["start_value"], "interval": result["start_interval"]}
-    result["estimates"] = {"fit": fit}
-    header |= {"code": None, "advantage": None}
+    result["estimates"], result["settings"]["horizon"] = {"fit": fit}, None
+    header |= {"code": None, "advantage": None, "horizon": None, "knots": []}
     if count:
         start, layout = result["settings"]["action_start"], Layout.infer(np.zeros(1, int))
         header["code"] = ActionCode.discrete(layout, start, count).to_json()

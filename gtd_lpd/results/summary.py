@@ -5,7 +5,7 @@ import textwrap
 import numpy as np
 
 from gtd_lpd._text import digits_for
-from gtd_lpd.results.record import Record
+from gtd_lpd.results.record import DIRECT_MODES, Record
 
 _CHECKS = {"weighted_is": "importance sampling", "doubly_robust": "doubly robust"}
 
@@ -47,7 +47,8 @@ def summary(result: Record) -> str:
         rows.append(("fit", ", ".join(f"{name} {settings[name]:g}" for name in used)))
     rows.append(("solver", _solver(result)))
 
-    run = [f"{name} {settings[name]}" for name in ("seed", "deterministic") if name in settings]
+    named = ("horizon", "seed", "deterministic")
+    run = [f"{name} {settings[name]}" for name in named if settings.get(name) is not None]
     where = f" on {settings['env']}" if "env" in settings else " from recorded steps"
     lines = [f"Policy evaluation{where} ({', '.join([f'gamma {result.gamma:g}', *run])})"]
     lines += [f"  {name:<21}{text}" for name, text in rows]
@@ -58,8 +59,8 @@ def summary(result: Record) -> str:
 
 def _solver(result: Record) -> str:
     outcome = "converged" if result.converged else "NOT converged"
-    if result.mode == "lstd":
-        return f"direct solve (lstd), {outcome}, residual {result.residual:.1e}"
+    if result.mode in DIRECT_MODES:
+        return f"direct solve ({result.mode}), {outcome}, residual {result.residual:.1e}"
     return (
         f"LPD in {result.mode} mode, {outcome} after {result.n_iter:,} iterations, "
         f"residual {result.residual:.1e}"

@@ -3,6 +3,7 @@
 import numpy as np
 
 from gtd_lpd.mspbe.fitting.fit import ValueFit
+from gtd_lpd.mspbe.fitting.induction import Induction, stage_moments
 from gtd_lpd.mspbe.fitting.prior import Prior
 from gtd_lpd.mspbe.fitting.selection import ROUGH
 from gtd_lpd.mspbe.moments.build import moments_of
@@ -43,6 +44,12 @@ def _logged_bias(fit: ValueFit) -> float:
     """Return how far these features miss the logging policy's start value, which can be checked."""
     design = fit.design.on_policy()
     totals = Totals.of(design)
-    prior = Prior.of(fit.prior.visits, design, totals, np.zeros(design.rows.shape[1], bool))
-    weights = minimise(prior.applied_to(moments_of(design, fit.decay)), ROUGH, prior.center).weights
+    if fit.pooled and fit.horizon:
+        pooled = fit.pooled.design.on_policy()
+        sums = stage_moments(pooled), Totals.of(pooled)
+        weights = Induction.of(pooled, *sums, fit.horizon, fit.prior.visits, 0.0).weights
+    else:
+        prior = Prior.of(fit.prior.visits, design, totals, np.zeros(design.rows.shape[1], bool))
+        system = prior.applied_to(moments_of(design, fit.decay))
+        weights = minimise(system, ROUGH, prior.center).weights
     return abs(totals.mean_return(weights) - totals.start_value(weights))

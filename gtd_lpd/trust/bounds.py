@@ -5,7 +5,9 @@ import math
 from gtd_lpd.mspbe.moments.totals import RewardRange
 
 
-def return_bounds(rewards: RewardRange, gamma: float, *, unlogged: bool) -> tuple[float, float]:
+def return_bounds(
+    rewards: RewardRange, gamma: float, *, unlogged: bool, horizon: int | None = None
+) -> tuple[float, float]:
     """Return the least and the greatest return that such rewards can add up to.
 
     If every reward was the same, nothing hints at the size of others, and there are no bounds.
@@ -13,9 +15,22 @@ def return_bounds(rewards: RewardRange, gamma: float, *, unlogged: bool) -> tupl
     """
     if min(rewards.least) == max(rewards.most):
         return -math.inf, math.inf
+    if horizon is not None:
+        least = -_greatest_within(horizon, -rewards.least[0], -rewards.least[1], gamma, unlogged)
+        return least, _greatest_within(horizon, *rewards.most, gamma, unlogged)
     if unlogged and gamma < 1:
         return min(*rewards.least, 0) / (1 - gamma), max(*rewards.most, 0) / (1 - gamma)
     return -_greatest(-rewards.least[0], -rewards.least[1], gamma), _greatest(*rewards.most, gamma)
+
+
+def _greatest_within(
+    horizon: int, going_on: float, ending: float, gamma: float, unlogged: bool
+) -> float:
+    """The best is to end at once or at the horizon, where any step may be the last."""
+    best = max(going_on, ending)
+    going_on = best if unlogged or math.isinf(going_on) else going_on
+    earlier = horizon - 1 if gamma == 1 else (1 - gamma ** (horizon - 1)) / (1 - gamma)
+    return max(best, going_on * earlier + gamma ** (horizon - 1) * best)
 
 
 def _greatest(going_on: float, ending: float, gamma: float) -> float:

@@ -12,10 +12,12 @@ from gtd_lpd.features.base import Kind
 from gtd_lpd.mspbe.fitting.fit import ValueFit
 from gtd_lpd.trust.bias import MISSED_EFFECT
 from gtd_lpd.trust.estimates import ENOUGH_EPISODES
+from gtd_lpd.trust.horizon import beyond_the_log
 from gtd_lpd.trust.interval import StartEstimate
 
 # Each pair is the level at which a finding is noted, and the level at which it is a warning.
 _UNTERMINATED = (0.1, 0.5)  # the share of finished episodes, at gamma 1
+_BEYOND = (0.01, 0.05)  # the weight of the steps that a horizon adds to the longest episode
 _DISAGREEMENT = (0.02, 0.1)  # relative to the values, and beyond the returns' noise
 _UNSEEN = (0.01, 0.1)  # the share of held-out steps that have no fitted tile
 _UNCOVERED = (0.002, 0.01)  # the share of the start value; a table's is exact
@@ -72,10 +74,20 @@ def _episodes(fit: ValueFit) -> Iterator[Finding]:
         )
     if not (design.chain.data.rewards.any() or totals.reward):
         yield Finding("Every reward was 0. A reward too rare to be seen would change the values.")
+    elif fit.horizon:
+        longest, weight = beyond_the_log(design.chain, design.gamma)
+        if weight > _BEYOND[0] and design.chain.in_order:
+            yield Finding(
+                f"The horizon of {fit.horizon:,} steps is longer than the data: episodes were cut "
+                f"off after at most {longest:,}, and later steps are taken to be like those. Use "
+                "a shorter horizon, or longer episodes.",
+                serious=weight > _BEYOND[1],
+            )
     elif design.gamma == 1 and totals.n_terminated < (1 - _UNTERMINATED[0]) * totals.n_finished:
         yield Finding(
             f"Only {totals.n_terminated:,} of {totals.n_finished:,} finished episodes terminated. "
-            "At gamma=1, values are finite only if every episode would in the end.",
+            "At gamma=1, values are finite only if every episode would in the end; horizon=H "
+            "gives the return of the first H steps.",
             serious=totals.n_terminated < (1 - _UNTERMINATED[1]) * totals.n_finished,
         )
 
@@ -151,7 +163,7 @@ def _coverage(fit: ValueFit, start: StartEstimate) -> Iterator[Finding]:
     if influence.effective_size < _FEWEST_EFFECTIVE_STEPS:
         yield Finding(
             f"Poor coverage: the effective sample size is only {influence.effective_size:.0f} of "
-            f"{fit.n:,} steps. Log more steps, or a policy closer to the target.",
+            f"{fit.n_logged:,} steps. Log more steps, or a policy closer to the target.",
             serious=True,
         )
     if not (table or start.steady):

@@ -12,9 +12,11 @@ import numpy as np
 
 from gtd_lpd.features.base import Kind
 from gtd_lpd.mspbe.fitting.fit import ValueFit
+from gtd_lpd.mspbe.fitting.induction import Induction
 from gtd_lpd.mspbe.fitting.selection import ROUGH
 from gtd_lpd.mspbe.solver.solve import minimise
 from gtd_lpd.saddle.linalg import Vector
+from gtd_lpd.trust.horizon import over_stages
 
 # A table's rare entries matter to its coverage. Other weights only size an interval.
 _TABLE_TOL, _TOL = 1e-8, 3e-3
@@ -52,30 +54,35 @@ class Influence:
 
     @classmethod
     def of(cls, fit: ValueFit) -> Influence:
+        fit = fit.pooled or fit
         design, system, weights = fit.design, fit.system, fit.solve.weights
-        table, zero = design.kind is Kind.TABLE, np.zeros_like(weights)
-        starts = fit.totals.starts / fit.totals.n_episodes
-        adjoint = replace(system, A=system.A.T, b=starts, center=zero)
-        budget = _MAX_ITER if table or design.choices is not None else _ON_POLICY_MAX_ITER
-        settings = replace(ROUGH, tol=_TABLE_TOL if table else _TOL, max_iter=budget)
-        solved = minimise(adjoint, settings, zero)
-        w = solved.weights
-        steps = design.trace(fit.decay).forward(design.ratio * (design.rows @ w)[design.now])
-        unfitted = system.b - system.A @ weights + system.floor * (weights - system.center)
+        starts, determined = fit.totals.starts / fit.totals.n_episodes, True
+        if isinstance(fit.solve, Induction):
+            w, steps, errors, shrinkage = over_stages(fit.solve, design, starts)
+        else:
+            table, zero = design.kind is Kind.TABLE, np.zeros_like(weights)
+            adjoint = replace(system, A=system.A.T, b=starts, center=zero)
+            budget = _MAX_ITER if table or design.choices is not None else _ON_POLICY_MAX_ITER
+            settings = replace(ROUGH, tol=_TABLE_TOL if table else _TOL, max_iter=budget)
+            solved = minimise(adjoint, settings, zero)
+            w, determined = solved.weights, solved.residual < _UNSOLVED
+            steps = design.trace(fit.decay).forward(design.ratio * (design.rows @ w)[design.now])
+            unfitted = system.b - system.A @ weights + system.floor * (weights - system.center)
+            errors, shrinkage = design.td_errors(design.rows @ weights), float(w @ unfitted)
+        logged = steps.reshape(design.chain.repeats, -1).sum(axis=0)
         return cls(
-            errors=np.bincount(design.chain.blocks, steps * _td_errors(fit)) / len(steps),
-            effective_size=np.abs(steps).sum() ** 2 / (steps @ steps or 1.0) * fit.n / len(steps),
+            errors=np.bincount(design.chain.blocks, steps * _enlarged(fit, errors)) / len(steps),
+            effective_size=abs(logged).sum() ** 2 / (logged @ logged or 1.0) * fit.n / len(steps),
             occupancy=w * (fit.totals.weighted_visits / fit.n + system.floor),
             on_prior=abs(float(system.floor * w @ fit.prior.unit)),
-            shrinkage=float(w @ unfitted),
-            determined=solved.residual < _UNSOLVED,
+            shrinkage=shrinkage,
+            determined=determined,
         )
 
 
-def _td_errors(fit: ValueFit) -> Vector:
+def _enlarged(fit: ValueFit, errors: Vector) -> Vector:
     """Return the TD errors. A table's are enlarged, since an entry fitted to one visit has none."""
     design = fit.design
-    errors = design.td_errors(design.rows @ fit.solve.weights)
     if design.kind is not Kind.TABLE:
         return errors
     visits = np.bincount(design.now, design.ratio > 0)[design.now] * fit.n / len(errors)

@@ -80,7 +80,8 @@ class StartEstimate:
         low, high = low - margin, high + margin
         if not fit.design.chain.in_order:
             return replace(found, estimate=Estimate(value, (-math.inf, math.inf)))
-        bounds = return_bounds(fit.totals.rewards, fit.design.gamma, unlogged=math.isinf(high))
+        gamma, unlogged = fit.design.gamma, math.isinf(high)
+        bounds = return_bounds(fit.totals.rewards, gamma, unlogged=unlogged, horizon=fit.horizon)
 
         def within(value: float, *interval: float) -> Estimate:
             value, low, high = np.clip([value, *interval], *bounds).tolist()
@@ -118,7 +119,7 @@ def _off_policy(fit: ValueFit, values: Vector) -> StartEstimate:
     influence, visited = Influence.of(fit), design.step_values(values)
     exact = design.kind is Kind.TABLE and fit.correction is not None and not fit.correction.network
     if exact:
-        coverage = table_coverage(fit, influence.occupancy)
+        coverage = table_coverage(fit.pooled or fit, influence.occupancy)
     else:
         coverage = walk_coverage(fit)
         coverage = replace(coverage, states=max(coverage.states, influence.on_prior - _TILE_PRIOR))
@@ -184,7 +185,8 @@ def _unseen_ending(fit: ValueFit, values: Vector) -> float:
     """If no episode terminated, allow for an ending too rare to have been seen in n steps."""
     if fit.totals.n_terminated:
         return 0.0
-    design, hazard = fit.design, _UNSEEN_EVENTS / fit.n
-    cut = design.cut_weights[design.chain.heads].mean()
+    design, hazard = fit.design, _UNSEEN_EVENTS / fit.n_logged
+    cut = 1.0 if fit.horizon else design.cut_weights[design.chain.heads].mean()
     typical = np.abs(design.step_values(values)).mean()
-    return float(cut * typical * hazard / (1 - design.gamma + hazard))
+    stopping = 1 - design.gamma + 1 / (fit.horizon or math.inf)
+    return float(cut * typical * hazard / (stopping + hazard))

@@ -61,7 +61,7 @@ class Terrain:
 
 def walk_coverage(fit: ValueFit) -> Coverage:
     """Return the shares of the start value for which the log lacks the actions, or the states."""
-    chain = fit.design.chain
+    chain = fit.design.chain.untimed
     terrain = chain.shared("terrain", lambda: Terrain.of(chain))
     lacking, left, length = _walk(fit, terrain, as_target=True)
     if left > _CHANCE:
@@ -82,7 +82,8 @@ def _walk(fit: ValueFit, terrain: Terrain, *, as_target: bool) -> tuple[float, .
     """
     design, choices, rng = fit.design, fit.design.choices, np.random.default_rng(0)
     assert choices is not None and fit.correction is not None
-    chain, states, n = design.chain, terrain.states, len(design.now)
+    chain, choices = design.chain.untimed, choices.untimed or choices
+    states, n = terrain.states, len(chain)
     if choices.policy is None:
         codes, appeal = choices.taken.toarray(), np.ones(n)
         carried, effects = _linear_model(chain, states, codes)
@@ -96,7 +97,7 @@ def _walk(fit: ValueFit, terrain: Terrain, *, as_target: bool) -> tuple[float, .
 
     here = states[rng.choice(chain.starts, _WALKERS)]
     steps = lacking = left = 0.0
-    for discount in design.gamma ** np.arange(_LONGEST):
+    for discount in design.gamma ** np.arange(min(fit.horizon or _LONGEST, _LONGEST)):
         if discount < _FADED or not len(here):
             break
         distances, near = terrain.index.nearest(here, _NEIGHBOURS)

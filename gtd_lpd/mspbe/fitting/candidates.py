@@ -67,7 +67,7 @@ class Candidate:
         choices = None if correction is None else correction.choices(chain)
         found = cls(chain, gamma, encoder, correction, choices, must_learn(encoder.inner))
         if correction is not None and choices is not None and choices.ratio is None:
-            if not found.provisional and _can_copy(encoder, chain, correction.target):
+            if not found.provisional and can_copy(encoder, chain, correction.target):
                 return found
             if choices.policy is not None:
                 correction, choices = correction.with_estimated_ratios(chain, choices)
@@ -78,7 +78,7 @@ class Candidate:
         if found.provisional:
             network = encoder.inner.new_network()
         else:
-            network = network_for(chain.data.layout, off_policy=True)
+            network = network_for(chain.untimed.data.layout, off_policy=True)
         started(network, chain, gamma, choices)
         found = found._learned(network, ~chain.held_out)
         if found.provisional or found.correction is None:
@@ -136,7 +136,7 @@ class Candidate:
         return round(decay / noise, 2)
 
 
-def _can_copy(encoder: Encoder, chain: Chain, target: Target) -> bool:
+def can_copy(encoder: Encoder, chain: Chain, target: Target) -> bool:
     """Whether there is room for a copy of the features for each action."""
     rows = encoder.transform(chain.states[:1])
     entries = rows.shape[1] if encoder.is_table else rows.size * len(chain.states)

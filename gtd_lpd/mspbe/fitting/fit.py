@@ -14,9 +14,10 @@ from gtd_lpd._progress import stage
 from gtd_lpd.data import Transitions
 from gtd_lpd.features.base import Kind
 from gtd_lpd.features.encoder import Encoder
-from gtd_lpd.mspbe.fitting.candidates import Candidate
+from gtd_lpd.mspbe.fitting.horizon import Staged, candidate_for, staged_design
+from gtd_lpd.mspbe.fitting.induction import Induction
 from gtd_lpd.mspbe.fitting.plan import Plan
-from gtd_lpd.mspbe.fitting.pool import Reducer
+from gtd_lpd.mspbe.fitting.pool import Pool, Reducer
 from gtd_lpd.mspbe.fitting.prepared import Prepared
 from gtd_lpd.mspbe.fitting.prior import Prior, known_zeros
 from gtd_lpd.mspbe.fitting.selection import HeldOut, Selection, select
@@ -25,6 +26,7 @@ from gtd_lpd.mspbe.moments.chain import Chain
 from gtd_lpd.mspbe.moments.correction import Correction
 from gtd_lpd.mspbe.moments.design import Design
 from gtd_lpd.mspbe.moments.target import Target
+from gtd_lpd.mspbe.moments.timed import with_clock
 from gtd_lpd.mspbe.moments.totals import Totals
 from gtd_lpd.mspbe.solver.solve import minimise, warn_if_unconverged
 from gtd_lpd.mspbe.solver.system import MSPBEFit, Settings, System
@@ -48,6 +50,7 @@ class ValueFit:
     """A fit, with what is needed to judge it.
 
     `design` and `held_out` cover the sample that was kept in memory. The rest cover all n steps.
+    After backward induction, `pooled` is the fit of step 0, on the same steps with no clock.
     """
 
     design: Design
@@ -58,12 +61,22 @@ class ValueFit:
     system: System
     totals: Totals
     n: int
-    solve: MSPBEFit
+    solve: MSPBEFit | Induction
     settings: Settings
+    pooled: ValueFit | None = None
 
     @property
     def encoder(self) -> Encoder:
         return self.design.encoder
+
+    @property
+    def horizon(self) -> int | None:
+        return self.design.chain.horizon
+
+    @property
+    def n_logged(self) -> int:
+        """The number of steps, without the copies that a horizon adds."""
+        return self.n // self.design.chain.repeats
 
 
 def fit_values(
@@ -77,28 +90,31 @@ def fit_values(
     prepared = prepared or Prepared.of(plan, data, off_policy=[target is not None])
     chain, encoders = prepared.chain, prepared.encoders[target is not None]
     streaming = len(chain) < len(data) or more is not None
-    candidates = [Candidate.of(encoder, chain, plan.gamma, target) for encoder in encoders]
+    candidates = [candidate_for(plan, encoder, chain, target) for encoder in encoders]
     selection = select(plan, candidates, streaming=streaming)
     chosen, decay = selection.candidate, selection.candidate.decay(plan, streaming)
-    design = chosen.design
+    design, staged = chosen.design, isinstance(chosen, Staged)
     if streaming and decay and sp.issparse(design.rows) and design.rows.shape[1] > _MAX_TRACED:
         chain = Chain.of(Transitions.concatenate([data, *(more(_itself) if more else [])]))
+        chain = with_clock(chain, plan.horizon)
         encoder, streaming = chosen.encoder.grown(chain.states, len(chain)), False
         design = Design.of(chain, encoder, plan.gamma, chosen.correction)
         selection = replace(selection, trial_weights=None)
-    if not streaming:
+    if not (streaming or staged):
         return _solve(plan, selection, design, decay, moments_of(design, decay), Totals.of(design))
 
-    reducer = Reducer(chosen.encoder, plan.gamma, decay, chosen.correction)
+    reducer = Reducer(chosen.encoder, plan.gamma, decay, chosen.correction, plan.horizon, staged)
     pool = reducer.of_design(design)
     with stage("summing batches") as report:
         for batch in prepared.other_batches(data):
             pool += reducer.of_chain(batch)
-            report(pool.moments.n / len(data))
+            report(pool.moments.n / design.chain.repeats / len(data))
     for part in more(reducer) if more else []:
         pool += part
     if chosen.encoder.growing:
         design = replace(chosen, encoder=pool.encoder(chosen.encoder)).design
+    if staged:
+        return _solve_backwards(plan, selection, design, pool)
     selection = replace(selection, trial_weights=None)
     return _solve(plan, selection, design, decay, pool.moments, pool.totals)
 
@@ -132,6 +148,17 @@ def _solve(
     return ValueFit(
         design, correction, held, decay, prior, system, totals, moments.n, fit, settings
     )
+
+
+def _solve_backwards(plan: Plan, selection: Selection, design: Design, pool: Pool) -> ValueFit:
+    assert plan.horizon and pool.staged
+    settings, moments, totals = plan.settings, pool.moments, pool.totals
+    solved = Induction.of(design, moments, totals, plan.horizon, selection.prior, settings.rho)
+    correction, held, prior = selection.candidate.correction, selection.held_out, solved.prior
+    system, first = prior.applied_to(moments), replace(solved, weights=solved.stages[-1])
+    fit = ValueFit(design, correction, held, 0.0, prior, system, totals, moments.n, first, settings)
+    timed = staged_design(design, plan.horizon, correction)
+    return replace(fit, design=timed, totals=pool.staged, solve=solved, pooled=fit)
 
 
 def _loose_tol(selection: Selection, decay: float, n: int, totals: Totals) -> float:

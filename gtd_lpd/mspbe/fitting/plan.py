@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
-from gtd_lpd._checks import check_choice, check_real
+from gtd_lpd._checks import check_choice, check_int, check_real
 from gtd_lpd._options import with_defaults
 from gtd_lpd.features.auto import NAMES
 from gtd_lpd.features.encoder import check_features
@@ -15,13 +15,14 @@ from gtd_lpd.mspbe.solver.system import Settings
 
 @dataclass(frozen=True)
 class Plan:
-    """What to fit, and how to solve it. None stands for "auto"."""
+    """What to fit, and how to solve it. For the prior and the decay, None stands for "auto"."""
 
     gamma: float
     features: Any
     prior: float | None
     decay: float | None
     settings: Settings
+    horizon: int | None = None
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> Plan:
@@ -31,12 +32,14 @@ class Plan:
             check_choice("features", features, NAMES)
         else:
             check_features(features)
+        horizon = options["horizon"]
         return cls(
             gamma=check_real("gamma", options["gamma"], high=1.0),
             features=features,
             prior=_number_or_auto("prior", options["prior"]),
             decay=_number_or_auto("trace_decay", options["trace_decay"], high=1.0),
             settings=Settings(**{f.name: options[f.name] for f in fields(Settings) if f.compare}),
+            horizon=None if horizon is None else check_int("horizon", horizon, minimum=1),
         )
 
 

@@ -14,10 +14,13 @@ from numpy.typing import NDArray
 from gtd_lpd._threads import one_blas_thread
 from gtd_lpd.data import Transitions
 from gtd_lpd.features.encoder import Encoder
+from gtd_lpd.mspbe.fitting.horizon import staged_design
+from gtd_lpd.mspbe.fitting.induction import stage_moments
 from gtd_lpd.mspbe.moments.build import Moments, chunk_size, moments_of
 from gtd_lpd.mspbe.moments.chain import Chain, batches
 from gtd_lpd.mspbe.moments.correction import Correction
 from gtd_lpd.mspbe.moments.design import Design
+from gtd_lpd.mspbe.moments.timed import with_clock
 from gtd_lpd.mspbe.moments.totals import Totals
 from gtd_lpd.saddle.linalg import Matrix, Vector
 
@@ -30,33 +33,37 @@ class Pool:
     ----------
     keys
         The cell of each feature, if the featurizer is a growing one.
+    staged
+        For backward induction, the totals of the `staged_design`.
     """
 
     moments: Moments
     totals: Totals
     keys: NDArray[np.int64] | None
+    staged: Totals | None = None
 
     def __add__(self, other: Pool) -> Pool:
-        if self.keys is None or other.keys is None:
-            return Pool(self.moments + other.moments, self.totals + other.totals, None)
-        keys = np.union1d(self.keys, other.keys)
-        first, second = self._spread(keys), other._spread(keys)
-        return Pool(first.moments + second.moments, first.totals + second.totals, keys)
+        first, second, keys = self, other, None
+        if self.keys is not None and other.keys is not None:
+            keys = np.union1d(self.keys, other.keys)
+            first, second = self._spread(keys), other._spread(keys)
+        staged = first.staged and second.staged and first.staged + second.staged
+        return Pool(first.moments + second.moments, first.totals + second.totals, keys, staged)
 
     def _spread(self, keys: NDArray[np.int64]) -> Pool:
         """Renumber the features to follow `keys`, a superset of this pool's."""
         assert self.keys is not None
         if len(keys) == len(self.keys):
             return self
-        m, t = self.moments, self.totals
-        per_cell = len(m.b) // len(self.keys)
-        places = (
-            np.searchsorted(keys, self.keys)[:, None] * per_cell + np.arange(per_cell)
-        ).ravel()
+        m, cells = self.moments, np.searchsorted(keys, self.keys)
+        per_cell = len(m.b) // len(cells)
+        places = (cells[:, None] * per_cell + np.arange(per_cell)).ravel()
         size = len(keys) * per_cell
 
         def vector(old: Vector) -> Vector:
-            return np.bincount(places, old, size)
+            new = np.zeros((len(keys), len(old) // len(cells)))
+            new[cells] = old.reshape(len(cells), -1)
+            return new.ravel()
 
         def matrix(old: Matrix) -> Matrix:
             if not sp.issparse(old):
@@ -67,9 +74,12 @@ class Pool:
             columns = places.astype(old.indices.dtype)[old.indices]
             return sp.csr_array((old.data, columns, starts), shape=(size, size))
 
-        vectors = {k: vector(v) for k, v in vars(t).items() if isinstance(v, np.ndarray)}
+        def totals(old: Totals) -> Totals:
+            vectors = {k: vector(v) for k, v in vars(old).items() if isinstance(v, np.ndarray)}
+            return replace(old, **vectors)  # type: ignore[arg-type]
+
         moments = Moments(matrix(m.A), vector(m.b), matrix(m.C), m.n)
-        return Pool(moments, replace(t, **vectors), keys)  # type: ignore[arg-type]
+        return Pool(moments, totals(self.totals), keys, self.staged and totals(self.staged))
 
     def encoder(self, original: Encoder) -> Encoder:
         """Return the encoder whose features this pool follows."""
@@ -86,6 +96,8 @@ class Reducer:
     gamma: float
     decay: float
     correction: Correction | None
+    horizon: int | None = None
+    staged: bool = False
 
     def __call__(self, data: Transitions) -> Pool:
         # One thread, so that the result is the same to the last bit here and in any worker.
@@ -94,10 +106,14 @@ class Reducer:
 
     def of_chain(self, chain: Chain) -> Pool:
         """Sum up one batch, with columns for any new cells."""
+        chain = chain if self.staged else with_clock(chain, self.horizon)
         encoder = self.encoder.grown(chain.states, len(chain))
         return self.of_design(Design.of(chain, encoder, self.gamma, self.correction))
 
     def of_design(self, design: Design) -> Pool:
         """Sum up steps that are in feature space already."""
         keys = design.encoder.inner.keys_ if design.encoder.growing else None
+        if self.staged and self.horizon:
+            staged = Totals.of(staged_design(design, self.horizon, self.correction))
+            return Pool(stage_moments(design), Totals.of(design), keys, staged)
         return Pool(moments_of(design, self.decay, explicit=True), Totals.of(design), keys)

@@ -19,6 +19,8 @@ from gtd_lpd.mspbe.solver.factored import Factored, shifted
 from gtd_lpd.mspbe.solver.system import Settings, System
 from gtd_lpd.saddle.linalg import Vector
 
+_FINITE = "use gamma below 1, or horizon=H for the return of the first H steps"
+
 
 @dataclass(frozen=True, eq=False)
 class Prior:
@@ -79,6 +81,11 @@ def _logged_values(totals: Totals, copies: int) -> Vector:
     return np.repeat((returns + (cuts + 1) * totals.constant) / (visits + 1), copies)
 
 
+def terminal_entries(design: Design, totals: Totals) -> NDArray[np.bool_]:
+    """Return which entries of a table were seen only as the end of an episode."""
+    return (design.kind is Kind.TABLE) & (totals.visits == 0) & (totals.endings > 0)
+
+
 def known_zeros(design: Design, moments: Moments | None, totals: Totals) -> NDArray[np.bool_]:
     """Return which entries of a table are worth 0: terminal states, and traps that pay nothing.
 
@@ -87,15 +94,15 @@ def known_zeros(design: Design, moments: Moments | None, totals: Totals) -> NDAr
     ValueError
         If gamma is 1 and rewards go on for ever.
     """
-    if design.gamma == 1 and totals.n_terminated == 0 and design.chain.data.rewards.any():
+    terminal = terminal_entries(design, totals)
+    if design.gamma < 1 or design.chain.horizon:
+        return terminal
+    if totals.n_terminated == 0 and design.chain.data.rewards.any():
         raise ValueError(
             "gamma=1 needs episodes that terminate, and none did (a time limit does not count), "
-            "so no finite value exists; use gamma below 1"
+            f"so no finite value exists; {_FINITE}"
         )
     if design.kind is not Kind.TABLE:
-        return np.zeros(len(totals.visits), dtype=bool)
-    terminal = (totals.visits == 0) & (totals.endings > 0)
-    if design.gamma < 1:
         return terminal
     if moments is None or isinstance(moments.A, Factored):
         moments = moments_of(design, 0.0, explicit=True)
@@ -104,7 +111,7 @@ def known_zeros(design: Design, moments: Moments | None, totals: Totals) -> NDAr
         raise ValueError(
             f"gamma=1 needs episodes that terminate, but in these data the policy never gets out "
             f"of {trapped.sum():,} states and keeps being paid there, so no finite value exists; "
-            "use gamma below 1"
+            + _FINITE
         )
     return terminal | trapped
 

@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gtd_lpd.mspbe.fitting.candidates import Candidate
+from gtd_lpd.mspbe.fitting.horizon import Staged, staged_design
+from gtd_lpd.mspbe.fitting.induction import Induction, stage_moments
 from gtd_lpd.mspbe.fitting.plan import Plan
 from gtd_lpd.mspbe.fitting.prior import Prior, known_zeros
 from gtd_lpd.mspbe.moments.build import moments_of
@@ -41,6 +43,13 @@ class HeldOut:
     observed: Vector
     unseen: float
 
+    @classmethod
+    def of(cls, design: Design, weights: Vector, unseen: float) -> HeldOut:
+        """Try weights that were fitted without the held-out steps, on each of those once."""
+        held, values = np.flatnonzero(design.chain.untimed.held_out), design.rows @ weights
+        predicted = design.step_values(values)[held]
+        return cls(predicted, predicted + design.return_errors(values)[held], unseen)
+
     @property
     def error(self) -> float:
         return float(np.sqrt(np.mean((self.predicted - self.observed) ** 2)))
@@ -72,14 +81,20 @@ def _trial(plan: Plan, candidate: Candidate, streaming: bool) -> Selection:
     best, design = Selection(candidate, priors[0]), candidate.design
     held, totals = design.chain.held_out, Totals.of(design)
     # Only later batches can tell whether the episodes of a streamed run terminate.
-    if not held.any() or (streaming and design.gamma == 1 and not totals.n_terminated):
+    endless = design.gamma == 1 and not (totals.n_terminated or plan.horizon)
+    if not held.any() or (streaming and endless):
         return best
+    unseen = _unseen_share(design, held)
+    if isinstance(candidate, Staged) and plan.horizon:
+        timed = staged_design(design, plan.horizon, candidate.correction)
+        moments = stage_moments(design, ~held)
+        solved = Induction.of(design, moments, totals, plan.horizon, best.prior, plan.settings.rho)
+        return replace(best, held_out=HeldOut.of(timed, solved.weights, unseen))
     zeros = known_zeros(design, None, totals)
     moments = moments_of(design, candidate.decay(plan, streaming), keep=~held)
     rough = ROUGH
     if not candidate.is_learned:  # whose penalties act only on what the network leaves
         rough = replace(ROUGH, rho=plan.settings.rho, l1=plan.settings.l1)
-    unseen = _unseen_share(design, held)
     for visits in priors:
         strength = max(visits, _LEAST_TRIAL_PRIOR) if visits and design.gamma == 1 else visits
         prior = Prior.of(strength, design, totals, zeros)
@@ -87,9 +102,7 @@ def _trial(plan: Plan, candidate: Candidate, streaming: bool) -> Selection:
         fit = minimise(prior.applied_to(moments), rough, start)
         if fit.residual > _FAILED:
             continue
-        values = design.rows @ fit.weights
-        predicted = design.step_values(values)[held]
-        held_out = HeldOut(predicted, predicted + design.return_errors(values)[held], unseen)
+        held_out = HeldOut.of(design, fit.weights, unseen)
         if held_out.error >= best.error:
             break
         best = Selection(candidate, visits, held_out, fit.weights)

@@ -36,6 +36,8 @@ class Chain:
         Whether a step continues the one before it.
     first : (n,) bool array
         Whether it begins an episode.
+    horizon
+        That of a `TimedChain`.
     """
 
     data: Transitions
@@ -44,6 +46,7 @@ class Chain:
     linked: NDArray[np.bool_]
     first: NDArray[np.bool_]
     _shared: dict[Hashable, Any] = field(default_factory=dict, repr=False)
+    horizon: int | None = None
 
     @classmethod
     def of(cls, data: Transitions, first: NDArray[np.bool_] | None = None) -> Chain:
@@ -63,6 +66,16 @@ class Chain:
 
     def __len__(self) -> int:
         return len(self.linked)
+
+    @property
+    def untimed(self) -> Chain:
+        """The steps as they were logged, each once and with no clock."""
+        return self
+
+    @property
+    def repeats(self) -> int:
+        """How often each logged step is here."""
+        return len(self) // len(self.untimed)
 
     @cached_property
     def heads(self) -> NDArray[np.intp]:

@@ -17,6 +17,7 @@ from gtd_lpd.features import NetworkFeatures
 from gtd_lpd.mspbe.moments.chain import Chain
 from gtd_lpd.mspbe.moments.propensity import ActionCounts, LoggingPolicy
 from gtd_lpd.mspbe.moments.target import Target
+from gtd_lpd.mspbe.moments.timed import TimedChain
 from gtd_lpd.saddle.linalg import Vector
 
 
@@ -33,12 +34,15 @@ class Choices:
     ratio : (n,) array or None
         The importance ratios, if they are logged or estimated.
     logged_ratios : bool
+    untimed
+        For a `TimedChain`, the choices of its source.
     """
 
     taken: sp.csr_array
     policy: sp.csr_array | None = None
     ratio: Vector | None = None
     logged_ratios: bool = False
+    untimed: Choices | None = None
 
     @classmethod
     def of(cls, chain: Chain, target: Target) -> Choices:
@@ -51,6 +55,14 @@ class Choices:
         if data.behavior_prob is None:
             return found
         return replace(found, ratio=found.chosen / data.behavior_prob, logged_ratios=True)
+
+    def for_clock(self, chain: Chain) -> Choices:
+        """Given the choices of `chain.untimed`, return those of `chain`."""
+        if not isinstance(chain, TimedChain):
+            return self
+        policy = None if self.policy is None else self.policy[chain.origins]
+        ratio = None if self.ratio is None else self.ratio[chain.steps]
+        return Choices(self.taken[chain.steps], policy, ratio, self.logged_ratios, self)
 
     @property
     def chosen(self) -> Vector:
@@ -79,17 +91,20 @@ class Correction:
 
     def choices(self, chain: Chain) -> Choices:
         """Ask the target about a batch."""
-        found, model = Choices.of(chain, self.target), self.logging_policy
-        if model is None:
-            return found
-        return _with_ratios(found, model, model.counts.frequencies(chain, found.taken.indices))
+        log, model = chain.untimed, self.logging_policy
+        found = Choices.of(log, self.target)
+        if model is not None:
+            found = _with_ratios(found, model, model.counts.frequencies(log, found.taken.indices))
+        return found.for_clock(chain)
 
     def with_estimated_ratios(self, chain: Chain, choices: Choices) -> tuple[Correction, Choices]:
         """Estimate the logging policy on this batch."""
         key = ("action counts", self.target.code.n_actions, *self.target.code.low)
-        counts, frequencies = chain.shared(key, lambda: ActionCounts.of(chain, choices.taken))
+        log, choices = chain.untimed, choices.untimed or choices
+        counts, frequencies = log.shared(key, lambda: ActionCounts.of(log, choices.taken))
         model = LoggingPolicy.of(counts, frequencies, choices.chosen)
-        return replace(self, logging_policy=model), _with_ratios(choices, model, frequencies)
+        choices = _with_ratios(choices, model, frequencies).for_clock(chain)
+        return replace(self, logging_policy=model), choices
 
     def offsets(self, chain: Chain, choices: Choices) -> tuple[Vector, Vector]:
         """Return what the network's heads add to each step's Q, and to each state's V."""

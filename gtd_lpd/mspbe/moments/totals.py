@@ -42,7 +42,7 @@ class Totals:
         Over steps, the sums of r and of 1 - g, times the importance ratio. Their quotient is the
         best constant value.
     n_episodes, n_finished, n_terminated
-        Episodes begun; ended by the env; and ended by termination.
+        Episodes begun; ended by the env or the horizon; and terminated by the env.
     finished_return, finished_discounted
         The sums of the finished episodes' plain and discounted returns.
     start_baseline
@@ -102,7 +102,7 @@ class Totals:
             rewards=RewardRange.of(data),
             n_episodes=len(chain.starts),
             n_finished=int(finished.sum()),
-            n_terminated=int(data.terminated.sum()),
+            n_terminated=int(chain.untimed.data.terminated.sum()),
             finished_return=float(np.add.reduceat(data.rewards, chain.heads)[finished].sum()),
             finished_discounted=float(returns[chain.heads][finished].sum()),
             start_baseline=baseline,

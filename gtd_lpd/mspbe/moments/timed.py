@@ -1,0 +1,76 @@
+"""A finite horizon as data: observations show the steps left, and the last step terminates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gtd_lpd.data import Transitions
+from gtd_lpd.features.timed import timed_layout, with_steps_left
+from gtd_lpd.mspbe.moments.chain import Chain
+
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over [0, 1), however few they are
+
+
+@dataclass(frozen=True, eq=False)
+class TimedChain(Chain):
+    """The steps of `source` with a clock, which starts again whenever it reaches the horizon.
+
+    Only runs that begin where an episode does count as episodes. Blocks stay those of `source`.
+
+    Attributes
+    ----------
+    steps, origins : int arrays
+        The place of each step, and of each state, in `source`.
+    """
+
+    source: Chain = field(kw_only=True)
+    steps: NDArray[np.intp] = field(kw_only=True)
+    origins: NDArray[np.intp] = field(kw_only=True)
+
+    @classmethod
+    def over(cls, source: Chain, horizon: int, *, shifted_copy: bool) -> TimedChain:
+        """Time the steps. A copy with other clocks shows each state at other times too."""
+        data, n = source.data, len(source)
+        run, steps = np.cumsum(~source.linked) - 1, np.arange(n)
+        t = steps - source.heads[run]
+        if shifted_copy:
+            offsets = (horizon * ((run + 1) * _GOLDEN % 1)).astype(int)
+            t, steps = np.append(t, t + offsets), np.tile(steps, 2)
+        t %= horizon
+        unflagged = np.append(~source.linked[1:], True) & ~(data.terminated | data.truncated)
+        timed = Transitions(
+            obs=with_steps_left(data.obs[steps], t, horizon),
+            actions=data.actions[steps],
+            rewards=data.rewards[steps],
+            next_obs=with_steps_left(data.next_obs[steps], t + 1, horizon),
+            terminated=data.terminated[steps] | (t == horizon - 1),
+            truncated=(data.truncated | unflagged)[steps],
+            interrupted=(data.interrupted | unflagged)[steps],
+            layout=timed_layout(data.layout, horizon),
+            action_layout=data.action_layout,
+        )
+        chain = Chain.of(timed, np.append(source.first, np.zeros(len(steps) - n, bool)))
+        origins = np.append(steps, source.successor[steps[chain.tails]])
+        parts = timed, chain.states, chain.successor, chain.linked, chain.first
+        return cls(*parts, horizon=horizon, source=source, steps=steps, origins=origins)
+
+    @property
+    def untimed(self) -> Chain:
+        return self.source
+
+    @property
+    def in_order(self) -> bool:
+        return self.source.in_order
+
+    @cached_property
+    def blocks(self) -> NDArray[np.intp]:
+        return self.source.blocks[self.steps]
+
+
+def with_clock(chain: Chain, horizon: int | None, *, shifted_copy: bool = True) -> Chain:
+    """Return the timed form of `chain`, or without a horizon, itself."""
+    return chain if horizon is None else TimedChain.over(chain, horizon, shifted_copy=shifted_copy)
