@@ -196,7 +196,7 @@ def test_graph():
 def test_a_horizon_beyond_the_episodes_warns(features):
     with pytest.warns(gl.EvaluationWarning, match="horizon of 40 .* at most 20"):
         result = gl.evaluate_transitions(drift(0), gamma=1, horizon=40, features=features)
-    assert result.start_interval[0] < 0 < result.start_interval[1]
+    assert -5 < result.start_interval[0] < 0 < result.start_interval[1] < 5
 
 
 def test_but_not_if_they_terminate_or_the_discount_has_faded():
@@ -204,6 +204,45 @@ def test_but_not_if_they_terminate_or_the_discount_has_faded():
     env = gym.make("gtd_lpd_envs:BoyanChain-v0")
     result = gl.evaluate_policy(env, lambda obs: 0, gamma=1, horizon=500, n_steps=3000, seed=0)
     assert not result.diagnostics and result.start_value == pytest.approx(-24, abs=0.5)
+
+
+def test_an_ending_seen_only_after_the_horizon_might_come_before_it():
+    rng = np.random.default_rng(0)
+    lengths = 10 + rng.geometric(0.02, 40)
+    ends, obs = np.zeros(lengths.sum(), bool), rng.normal(size=(lengths.sum() + 1, 1))
+    ends[lengths.cumsum() - 1] = True
+    steps = {"obs": obs[:-1], "next_obs": obs[1:], "actions": None, "rewards": np.ones(len(ends))}
+    data = gl.Transitions(**steps, terminated=ends, truncated=np.zeros_like(ends))
+    with ignoring("disagrees"):
+        low, high = gl.evaluate_transitions(data, gamma=1, horizon=10).start_interval
+    assert 9 < low < 9.9 and high >= 10
+
+
+def test_workers_stream_a_run(monkeypatch):
+    monkeypatch.setattr("gtd_lpd.evaluate.MAX_CHUNK", 4000)
+    options = {"n_steps": 30_000, "seed": 0, "gamma": 1, "horizon": 20}
+    alone, shared = (gl.evaluate_policy(LAKE, TARGET, n_jobs=n, **options) for n in (1, 2))
+    assert_allclose(shared.weights, alone.weights)
+    truth = backward_induction(LAKE, TARGET, 1, 20)[0, 0] @ TARGET[0]
+    assert shared.start_interval[0] < truth < shared.start_interval[1]
+    assert shared.n_transitions == 30_000
+
+
+@pytest.mark.parametrize("kind", ["words", "dict", "large ids", "flags", "images"])
+def test_any_observations(kind, tmp_path):
+    convert = {
+        "words": lambda s: [f"s{i}" for i in s],
+        "dict": lambda s: {"row": s // 4, "column": s % 4},
+        "large ids": lambda s: 2**60 + s,
+        "flags": lambda s: np.eye(12, dtype=bool)[s],
+        "images": lambda s: np.eye(12, dtype=np.uint8)[s].repeat(48, axis=1).reshape(-1, 24, 24),
+    }[kind]
+    data, states = random_chain(0, n=1500), np.arange(12)
+    other = changed(data, obs=convert(data.obs), next_obs=convert(data.next_obs))
+    plain, result = (gl.evaluate_transitions(d, gamma=0.9, horizon=300) for d in (data, other))
+    result.save(tmp_path / "run.npz")
+    values = gl.load(tmp_path / "run.npz").value(convert(states), t=297)
+    assert_allclose(values, plain.value(states, t=297), rtol=1e-4)
 
 
 def test_bad_input():

@@ -1,4 +1,4 @@
-"""Observations with the number of steps left appended, and features that depend on it."""
+"""Observations with a clock of the steps left appended, and features that depend on it."""
 
 from __future__ import annotations
 
@@ -14,13 +14,23 @@ from gtd_lpd.features.base import Kind, distinct
 from gtd_lpd.features.encoder import Encoder, Rows
 
 
+def _clock(horizon: int) -> NDArray[Any]:
+    """Return the reading for each number of steps left: distinct, and whole to keep ids exact.
+
+    It grows as their root, so that a network can tell the last few steps apart.
+    """
+    readings = np.rint(2 * np.sqrt(horizon * np.arange(horizon + 1)))
+    return readings.astype(np.min_scalar_type(2 * horizon))
+
+
 def timed_layout(layout: Layout, horizon: int) -> Layout:
     """Return the layout of what `with_steps_left` gives."""
+    clock = _clock(horizon)
     return Layout(
         (layout.size + 1,),
-        np.result_type(layout.dtype, np.min_scalar_type(horizon)),
+        np.result_type(layout.dtype, clock.dtype),
         np.append(layout.low, 0),
-        np.append(layout.high, horizon),
+        np.append(layout.high, clock[-1]),
         np.append(layout.discrete, False),
         labels=(*layout.labels, None),
     )
@@ -31,8 +41,7 @@ def with_steps_left(packed: NDArray[Any], t: Any, horizon: int | None) -> NDArra
     if horizon is None:
         return packed
     flat = packed.reshape(len(packed), np.prod(packed.shape[1:], dtype=int))
-    left = np.broadcast_to(horizon - t, len(flat)).astype(np.min_scalar_type(horizon))
-    return np.column_stack([flat, left])
+    return np.column_stack([flat, np.broadcast_to(_clock(horizon)[horizon - t], len(flat))])
 
 
 def check_times(t: Any, horizon: int | None, n: int) -> NDArray[np.int64]:
@@ -78,9 +87,10 @@ class TimedEncoder(Encoder):
         return self.base.public
 
     def merged(self, packed: NDArray[Any]) -> tuple[Rows, NDArray[np.intp] | None]:
-        layout, knots, left = self.base.layout, self.knots, packed[:, -1].astype(np.int64)
+        layout, knots = self.base.layout, self.knots
+        left = np.searchsorted(_clock(int(knots[-1])), packed[:, -1])
         obs = packed[:, :-1].reshape(len(packed), *layout.shape)
-        # The steps left may have widened the type.
+        # The clock may have widened the type.
         narrow = obs.astype(layout.dtype)
         rows, index = self.base.merged(narrow if np.array_equal(narrow, obs) else obs)
         rows, times = sp.csr_array(rows), int(knots[-1]) + 1

@@ -64,7 +64,9 @@ def mean_return(fit: ValueFit, values: Vector) -> Estimate | None:
     cut = design.cut_weights
     by_block = np.bincount(chain.blocks, errors - errors.mean())
     noise = quantile(len(by_block)) * math.sqrt(by_block @ by_block / len(errors) / fit.n)
-    inherited = cut[chain.starts].mean() / max(1 - cut.mean(), 1e-3)
+    # Even at gamma 1, half a run shows its share of the error over a whole horizon.
+    least = len(chain) / len(chain.heads) / (2 * chain.horizon) if chain.horizon else 1e-3
+    inherited = cut[chain.starts].mean() / max(1 - cut.mean(), least)
     half += inherited * (abs(errors.mean()) + noise)
     mean = fit.totals.mean_return(fit.solve.weights)
     return Estimate.around(mean, half) if math.isfinite(mean + half) else None

@@ -28,6 +28,17 @@ def over_stages(
     return total, design.ratio * weights, errors, float(shrinkage)
 
 
+def later_endings(chain: Chain) -> float:
+    """Return the rate of termination, if every one came after the horizon; otherwise 0.
+
+    They could have come sooner, which the returns do not show.
+    """
+    log = chain.untimed
+    tails = log.tails[log.is_episode]
+    early = log.data.terminated[tails] & (tails - log.starts < (chain.horizon or np.inf))
+    return 0.0 if early.any() or not chain.horizon else float(log.data.terminated.mean())
+
+
 def beyond_the_log(chain: Chain, gamma: float) -> tuple[int, float]:
     """Return the length of the longest episode, and the weight of what the horizon adds to it.
 

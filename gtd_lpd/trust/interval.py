@@ -26,6 +26,7 @@ from gtd_lpd.trust.estimates import (
     weighted_importance_sampling,
     weights_are_steady,
 )
+from gtd_lpd.trust.horizon import later_endings
 from gtd_lpd.trust.influence import Influence
 from gtd_lpd.trust.table_coverage import Coverage, table_coverage
 from gtd_lpd.trust.walks import walk_coverage
@@ -183,9 +184,11 @@ def _holding(value: float, spans: list[tuple[float, float]]) -> Estimate:
 
 def _unseen_ending(fit: ValueFit, values: Vector) -> float:
     """If no episode terminated, allow for an ending too rare to have been seen in n steps."""
-    if fit.totals.n_terminated:
-        return 0.0
     design, hazard = fit.design, _UNSEEN_EVENTS / fit.n_logged
+    if fit.totals.n_terminated:
+        watched = fit.totals.n_episodes * (fit.horizon or 1)
+        if not (hazard := min(later_endings(design.chain), _UNSEEN_EVENTS / watched)):
+            return 0.0
     cut = 1.0 if fit.horizon else design.cut_weights[design.chain.heads].mean()
     typical = np.abs(design.step_values(values)).mean()
     stopping = 1 - design.gamma + 1 / (fit.horizon or math.inf)

@@ -13,6 +13,9 @@ from gtd_lpd.features.timed import timed_layout, with_steps_left
 from gtd_lpd.mspbe.moments.chain import Chain
 
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over [0, 1), however few they are
+# Shifted clocks start late more often than not. Only so are early states seen near the horizon,
+# where values change fastest.
+_LATE = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +41,7 @@ class TimedChain(Chain):
         run, steps = np.cumsum(~source.linked) - 1, np.arange(n)
         t = steps - source.heads[run]
         if shifted_copy:
-            offsets = (horizon * ((run + 1) * _GOLDEN % 1)).astype(int)
+            offsets = horizon - 1 - (horizon * ((run + 1) * _GOLDEN % 1) ** _LATE).astype(int)
             t, steps = np.append(t, t + offsets), np.tile(steps, 2)
         t %= horizon
         unflagged = np.append(~source.linked[1:], True) & ~(data.terminated | data.truncated)
