@@ -4,15 +4,17 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from gtd_lpd.compare import compare_policies
     from gtd_lpd.data import Transitions, read_transitions
     from gtd_lpd.evaluate import evaluate_policy, evaluate_transitions, load
     from gtd_lpd.features import OneHotFeatures, PCAFeatures, TileCoder
     from gtd_lpd.mspbe import Moments, MSPBEEstimator, build_moments, solve_mspbe
-    from gtd_lpd.results import Estimate, Evaluation, EvaluationWarning
+    from gtd_lpd.results import Comparison, Estimate, Evaluation, EvaluationWarning
     from gtd_lpd.rollout import BatchPolicy, StochasticPolicy, collect
 
 __all__ = [
     "BatchPolicy",
+    "Comparison",
     "Estimate",
     "Evaluation",
     "EvaluationWarning",
@@ -25,6 +27,7 @@ __all__ = [
     "Transitions",
     "build_moments",
     "collect",
+    "compare_policies",
     "evaluate_policy",
     "evaluate_transitions",
     "load",
@@ -34,11 +37,12 @@ __all__ = [
 
 # Exports load on first use, so the command's help and the saddle package start quickly.
 _HOMES = {
+    "compare": ("compare_policies",),
     "data": ("Transitions", "read_transitions"),
     "evaluate": ("evaluate_policy", "evaluate_transitions", "load"),
     "features": ("OneHotFeatures", "PCAFeatures", "TileCoder"),
     "mspbe": ("MSPBEEstimator", "Moments", "build_moments", "solve_mspbe"),
-    "results": ("Estimate", "Evaluation", "EvaluationWarning"),
+    "results": ("Comparison", "Estimate", "Evaluation", "EvaluationWarning"),
     "rollout": ("BatchPolicy", "StochasticPolicy", "collect"),
 }
 

@@ -5,25 +5,24 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-_notes: ContextVar[list[str] | None] = ContextVar("notes", default=None)
+_kept: ContextVar[tuple[list[str], bool] | None] = ContextVar("notes", default=None)
 
 
 @contextmanager
-def keeping_notes() -> Iterator[list[str]]:
+def keeping_notes(*, warn: bool = True) -> Iterator[list[str]]:
     """Yield a list that gets each `note` of this block, whatever the warning filters are."""
     notes: list[str] = []
-    token = _notes.set(notes)
+    token = _kept.set((notes, warn))
     try:
         yield notes
     finally:
-        _notes.reset(token)
+        _kept.reset(token)
 
 
 def note(text: str) -> None:
     """Warn, once for each block that keeps notes."""
-    notes = _notes.get()
-    if notes is not None:
-        if text in notes:
-            return
+    notes, warn = _kept.get() or ([], True)
+    if text not in notes:
         notes.append(text)
-    warnings.warn(text, stacklevel=2)
+        if warn:
+            warnings.warn(text, stacklevel=2)

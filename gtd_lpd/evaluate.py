@@ -14,10 +14,11 @@ from gtd_lpd.mspbe.fitting.fit import fit_values
 from gtd_lpd.mspbe.fitting.plan import Plan
 from gtd_lpd.mspbe.moments.build import MAX_CHUNK
 from gtd_lpd.mspbe.moments.target import Target
-from gtd_lpd.policies.adapt import is_model
+from gtd_lpd.policies.adapt import model_settings
 from gtd_lpd.policies.kinds import check_order
 from gtd_lpd.results import Evaluation, storage
 from gtd_lpd.results.assess import assess
+from gtd_lpd.results.calls import call_text
 from gtd_lpd.rollout import Rollout, check_policy
 from gtd_lpd.streaming import open_log
 
@@ -73,8 +74,11 @@ def evaluate_policy(
         data = run.head(min(MAX_CHUNK, _SAMPLE_BYTES // step_bytes + 1))
         target = None if behavior_policy is None else Target.of(policy, data, deterministic)
         fit = fit_values(plan, data, target, run.map_rest if run.remaining else None)
-        settings = run.settings | _model_settings(policy, deterministic)
-        return assess(fit, settings, [*run.notes, *notes])
+        settings = run.settings | model_settings(policy, deterministic)
+        result = assess(fit, settings, [*run.notes, *notes])
+    given = {"n_steps": n_steps, "seed": settings["seed"], "behavior_policy": behavior_policy}
+    given |= {"deterministic": settings.get("deterministic"), "gamma": plan.gamma, **options}
+    return replace(result, _call=call_text("evaluate_policy", [env, policy], given))
 
 
 class LogFitOptions(ReadOptions, FitOptions, total=False):
@@ -121,7 +125,10 @@ def evaluate_transitions(
             check_has_actions(sample)
         target = None if policy is None else Target.of(policy, sample, deterministic)
         fit = fit_values(plan, sample, target, more)
-        return assess(fit, _model_settings(policy, deterministic), [*sample.notes, *notes])
+        settings = model_settings(policy, deterministic)
+        result = assess(fit, settings, [*sample.notes, *notes])
+    given = {"policy": policy, **settings, "gamma": plan.gamma, **options}
+    return replace(result, _call=call_text("evaluate_transitions", [data], given))
 
 
 def load(
@@ -147,7 +154,3 @@ def load(
     if result.featurizer is not None and (features is not None or policy is not None):
         storage.check_reproduces(result, path)
     return result
-
-
-def _model_settings(policy: Any, deterministic: bool) -> dict[str, Any]:
-    return {"deterministic": bool(deterministic)} if is_model(policy) else {}

@@ -220,3 +220,41 @@ def test_escape_sequences_are_shown_as_text(capsys, folder):
     assert main(["fit", "log.csv"]) == 0
     out, err = capsys.readouterr()
     assert "\x1b" not in out + err and r"\x1b[2Ja" in err
+
+
+@pytest.mark.filterwarnings("default:'bad' failed")
+def test_compare_in_an_env_and_from_a_log(capsys, folder):
+    flags = ["--policy", "ours=reference", "--policy", "random", "--report", "a.html"]
+    printed = as_json(
+        capsys, "compare", "CartPole-v1", *LAKE[2:], *flags, "--features", "tile", "--plot", "a.png"
+    )
+    assert printed["winner"] == "ours" and printed["ranking"] == ["ours", "random"]
+    assert "is the best" in (folder / "a.html").read_text() and (folder / "a.png").exists()
+
+    gl.collect("FrozenLake-v1", "random", n_steps=5000, seed=0).save("log.csv")
+    (folder / "rules.py").write_text("def bad(obs):\n    raise KeyError(obs)\n")
+    assert main(["compare", "log.csv", "--policy", "bad=rules.py:bad", *flags[2:]]) == 0
+    out, err = capsys.readouterr()
+    assert "'logged'" in out and "warning: 'bad' failed" in err
+    assert "recorded steps" in (folder / "a.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--policy", "a=random"], "two policies are named 'a'"),
+        (["--policy", "b=random", "--one-step"], "--one-step does not apply"),
+        (["--policy", "b=no:such", "--report", "no/a.html"], "there is no folder"),
+        (["--policy", "b=no:such", "--report", "notes.html"], "not a report"),
+    ],
+)
+def test_compare_refuses_before_it_runs(capsys, folder, flags, message):
+    (folder / "notes.html").write_text("mine")
+    assert main(["compare", "FrozenLake-v1", "--policy", "a=random", *flags]) == 1
+    assert message in capsys.readouterr().err
+
+
+def test_a_saved_result_gives_a_report(capsys, folder):
+    printed = as_json(capsys, *LAKE, "--policy", "reference", "--out", "a.npz")
+    assert main(["show", "a.npz", "--report", "a.html"]) == 0
+    assert f"is worth {printed['start_value']:.4g}" in (folder / "a.html").read_text()

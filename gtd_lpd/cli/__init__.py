@@ -41,21 +41,28 @@ def _run(args: argparse.Namespace) -> None:
     finally:
         if args.out:
             result.save(args.out)
+    if args.report:
+        result.report(args.report)
     if args.plot:
         result.plot(args.plot)
 
 
 def _check_outputs(args: argparse.Namespace) -> None:
     """Find out now, not after a long run, that its outputs cannot be written."""
-    files = [args.out, args.plot, *getattr(args, "log", []), getattr(args, "path", None)]
+    outputs = [args.out, args.plot, args.report]
+    files = [*outputs, *getattr(args, "log", []), getattr(args, "path", None)]
     places = [os.path.realpath(file) for file in files if file]
-    if any(places.count(os.path.realpath(file)) > 1 for file in files[:2] if file):
+    if any(places.count(os.path.realpath(file)) > 1 for file in outputs if file):
         raise ValueError("one file is named twice, and an output would overwrite it")
     if args.out:
         from gtd_lpd.results.storage import check_result_path
 
         check_result_path(args.out)
     if args.plot:
-        from gtd_lpd.results.plots import check_image_path
+        from gtd_lpd.results.figures import check_image_path
 
         check_image_path(args.plot)
+    if args.report:
+        from gtd_lpd.results.report.page import check_report_path
+
+        check_report_path(args.report)

@@ -13,7 +13,7 @@ from gtd_lpd._lookup import find_object
 from gtd_lpd.cli.flags import FIT_FLAGS, LOG_FLAGS, RUN_FLAGS, WORKER_FLAGS
 
 if TYPE_CHECKING:
-    from gtd_lpd import Evaluation
+    from gtd_lpd import Comparison, Evaluation
 
 
 def _given(args: argparse.Namespace, flags: dict[str, Any]) -> dict[str, Any]:
@@ -63,7 +63,7 @@ def _reading(args: argparse.Namespace) -> dict[str, Any]:
         if not equals:
             raise ValueError(f"--column must look like reward=gain or obs=x,v, got {entry!r}")
         columns[ours] = theirs.split(",") if "," in theirs else theirs
-    return {"columns": columns, **_given(args, LOG_FLAGS)}
+    return {"columns": columns or None, **_given(args, LOG_FLAGS)}
 
 
 def _fit(args: argparse.Namespace) -> Evaluation:
@@ -75,8 +75,26 @@ def _fit(args: argparse.Namespace) -> Evaluation:
         )
 
 
-COMMANDS: dict[str, Callable[[argparse.Namespace], Evaluation]] = {
+def _compare(args: argparse.Namespace) -> Comparison:
+    from gtd_lpd.comparing.inputs import is_env
+
+    source, policies = args.log if len(args.log) > 1 else args.log[0], {}
+    env = source if is_env(source) else None
+    for entry in args.policy:
+        name, equals, reference = entry.partition("=")
+        if name in policies:
+            raise ValueError(f"two policies are named {name!r}: use --policy NAME=POLICY")
+        policies[name] = _policy(reference if equals else entry, env)
+    options = _reading(args) | _given(args, RUN_FLAGS | FIT_FLAGS)
+    with _cluster(args.scheduler):
+        return gtd_lpd.compare_policies(
+            source, policies, deterministic=not args.stochastic, **options
+        )
+
+
+COMMANDS: dict[str, Callable[[argparse.Namespace], Any]] = {
     "evaluate": _evaluate,
     "fit": _fit,
+    "compare": _compare,
     "show": lambda args: gtd_lpd.load(args.path),
 }

@@ -51,26 +51,40 @@ def make_parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--policy", help="evaluate this one instead: module:name, file.py:name, random"
     )
-    fit.add_argument(
-        "--column",
-        action="append",
-        default=[],
-        metavar="OURS=YOURS",
-        help="name a column, as in reward=gain or obs=x,v; may be repeated",
-    )
     _add_flags(fit, LOG_FLAGS | WORKER_FLAGS | FIT_FLAGS)
+
+    compare = commands.add_parser("compare", help="say which of several policies is better")
+    compare.add_argument("log", nargs="+", metavar="source", help="a Gymnasium id, or a log")
+    compare.add_argument(
+        "--policy",
+        action="append",
+        required=True,
+        metavar="NAME=POLICY",
+        help=f"{_POLICY}; repeat it for each policy",
+    )
+    _add_flags(compare, LOG_FLAGS | RUN_FLAGS | FIT_FLAGS)
 
     show = commands.add_parser("show", help="print a saved result")
     show.add_argument("path", help="a file written by --out")
-    show.set_defaults(out=None)
 
+    parser.set_defaults(out=None)
+    for command in (fit, compare):
+        command.add_argument(
+            "--column",
+            action="append",
+            default=[],
+            metavar="OURS=YOURS",
+            help="name a column, as in reward=gain or obs=x,v; may be repeated",
+        )
     for command in (evaluate, fit):
-        command.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
         command.add_argument("--out", metavar="FILE", help="save the result, as .npz")
+    for command in (evaluate, fit, compare):
+        command.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
         command.add_argument(
             "--stochastic", action="store_true", help="sample a model's actions, not its best"
         )
-    for command in (evaluate, fit, show):
+    for command in (evaluate, fit, compare, show):
+        command.add_argument("--report", metavar="FILE", help="write a report, as one HTML file")
         command.add_argument("--plot", metavar="FILE", help="write the plot, as .png, .pdf or .svg")
         command.add_argument("--json", action="store_true", help="print one JSON object")
         command.add_argument("--traceback", action="store_true", help="show where an error arose")

@@ -17,7 +17,7 @@ from gtd_lpd._text import printable
 from gtd_lpd.cli.flags import FIT_FLAGS, LOG_FLAGS, RUN_FLAGS, flag
 
 if TYPE_CHECKING:
-    from gtd_lpd import Evaluation
+    from gtd_lpd import Comparison, Evaluation
 
 _NAMES = "|".join([*FIT_FLAGS, *LOG_FLAGS, *RUN_FLAGS, "policy", "behavior_policy", "columns"])
 # A name in quotes is a cell or a column, and one beside a slash or a dot is part of a path.
@@ -59,13 +59,17 @@ def report(kind: str, message: object) -> None:
     print(f"gtd-lpd: {kind}: {line}", file=sys.stderr)
 
 
-def show(result: Evaluation, *, as_json: bool) -> None:
+def show(result: Evaluation | Comparison, *, as_json: bool) -> None:
     """Print a result."""
-    if as_json:
-        text = json.dumps(_strict(result.to_dict()))
-    else:
-        text = printable(str(replace(result, diagnostics=tuple(map(in_flags, result.diagnostics)))))
+    text = json.dumps(_strict(result.to_dict())) if as_json else printable(str(_advised(result)))
     print(text, flush=True)
+
+
+def _advised(result: Any) -> Any:
+    """Return an evaluation or a comparison whose diagnostics name flags."""
+    if hasattr(result, "results"):
+        return replace(result, results={n: _advised(each) for n, each in result.results.items()})
+    return replace(result, diagnostics=tuple(map(in_flags, result.diagnostics)))
 
 
 def _strict(value: Any) -> Any:

@@ -26,6 +26,11 @@ def is_model(policy: Any) -> bool:
     return has_method(policy, "predict") and not batched
 
 
+def model_settings(policy: Any, deterministic: bool) -> dict[str, Any]:
+    """Return what a result records of how the policy was asked."""
+    return {"deterministic": bool(deterministic)} if is_model(policy) else {}
+
+
 def as_actor(policy: Any, layout: Layout, actions: Actions, *, deterministic: bool) -> Actor:
     """Adapt a checked policy."""
     actor = _adapt(policy, layout, actions, deterministic)

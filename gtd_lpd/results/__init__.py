@@ -1,7 +1,8 @@
-"""Evaluations: their intervals, diagnostics, files and plots."""
+"""Evaluations and comparisons: their summaries, files, plots and reports."""
 
+from gtd_lpd.results.comparison import Comparison
 from gtd_lpd.results.evaluation import Evaluation
 from gtd_lpd.trust.diagnostics import EvaluationWarning
 from gtd_lpd.trust.estimates import Estimate
 
-__all__ = ["Estimate", "Evaluation", "EvaluationWarning"]
+__all__ = ["Comparison", "Estimate", "Evaluation", "EvaluationWarning"]

@@ -13,9 +13,10 @@ from numpy.typing import ArrayLike, NDArray
 from gtd_lpd._files import PathLike
 from gtd_lpd.features.encoder import pack_finite
 from gtd_lpd.features.timed import check_times
+from gtd_lpd.results.figures import plot
 from gtd_lpd.results.function import ValueFunction
-from gtd_lpd.results.plots import plot
 from gtd_lpd.results.record import Record
+from gtd_lpd.results.report.evaluation import write_evaluation
 from gtd_lpd.results.storage import save
 from gtd_lpd.results.summary import summary
 from gtd_lpd.saddle.linalg import Vector
@@ -137,6 +138,10 @@ class Evaluation(Record):
             The entries of the observation to map; by default those that matter most.
         """
         return plot(self, path, dims)
+
+    def report(self, path: PathLike) -> None:
+        """Write one HTML file that needs no network. It replaces only an earlier report."""
+        write_evaluation(self, path)
 
     def __repr__(self) -> str:
         return summary(self)

@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gtd_lpd._checks import import_extra
-from gtd_lpd._files import PathLike, atomic_write, check_writable
 from gtd_lpd._text import printable
 from gtd_lpd.data import Layout
 from gtd_lpd.results.record import DIRECT_MODES, Record
@@ -18,49 +15,20 @@ from gtd_lpd.saddle.linalg import Vector
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
-    from matplotlib.figure import Figure
 
 _GRID = 150
 _MAX_TICKS = 30  # more words than this would overlap
 _MAX_NAMED = 500  # entries; wider observations are shown by their principal components
 
 
-def check_image_path(path: PathLike) -> str:
-    """Return the image format for `path`, or say why no plot could be written there."""
-    canvas = import_extra("matplotlib.backend_bases", extra="plot", purpose="plotting")
-    kind = check_writable(path).suffix[1:].lower() or "png"
-    if kind not in canvas.FigureCanvasBase.get_supported_filetypes():
-        raise ValueError(f"cannot write a plot as {Path(path).name}: use .png, .pdf or .svg")
-    return kind
-
-
-def plot(result: Record, path: PathLike | None, dims: Sequence[int] | None) -> Figure:
-    """Draw the figure, and write it if there is a path."""
-    size = result._function.layout.size
-    if dims is not None and (len(dims) != 2 or not all(0 <= dim < size for dim in dims)):
-        raise ValueError(f"dims must be two indices from 0 to {size - 1}, got {dims!r}")
-    options: dict[str, Any] = {"figsize": (14, 4.2), "layout": "constrained"}
-    if path is None:
-        pyplot = import_extra("matplotlib.pyplot", extra="plot", purpose="plotting")
-        figure = pyplot.figure(**options)
+def draw_values(axes: Axes, result: Record, dims: Sequence[int] | None = None) -> None:
+    """Draw the values over one entry of the observation, or two."""
+    if result._function.layout.size == 1:
+        _value_curve(axes, result)
     else:
-        kind = check_image_path(path)
-        from matplotlib.figure import Figure
-
-        figure = Figure(**options)
-    values, returns, curve = figure.subplots(1, 3, width_ratios=(1.2, 1, 1))
-    if size == 1:
-        _value_curve(values, result)
-    else:
-        _value_map(values, result, dims)
+        _value_map(axes, result, dims)
     if result._function.horizon:
-        values.set_title(f"{values.get_title()}, at step 0")
-    _returns(returns, result)
-    _convergence(curve, result)
-    if path is not None:
-        with atomic_write(path) as file:
-            figure.savefig(file, format=kind, dpi=110)
-    return figure
+        axes.set_title(f"{axes.get_title()}, at step 0")
 
 
 def _on_grid(result: Record, grid: Vector) -> Vector | None:
@@ -136,21 +104,22 @@ def _label_ticks(axis: Axis, layout: Layout, dim: int) -> None:
     if words := layout.labels[dim]:
         codes = range(0, len(words), -(-len(words) // _MAX_TICKS))
         slant = {"rotation": 45, "ha": "right"} if axis is axis.axes.xaxis else {}
-        axis.set_ticks(codes, [_literal(words[code]) for code in codes], **slant)  # type: ignore[arg-type]
+        axis.set_ticks(codes, [literal(words[code]) for code in codes], **slant)  # type: ignore[arg-type]
 
 
-def _literal(text: str) -> str:
+def literal(text: str) -> str:
+    """Return a user's text, made safe to draw."""
     return printable(text).replace("$", r"\$")  # Matplotlib reads $...$ as mathematics.
 
 
 def _names(layout: Layout, prefix: str = "obs") -> list[str]:
     if layout.names:
-        return list(map(_literal, layout.names))
+        return list(map(literal, layout.names))
     if not layout.parts:
         return [prefix] if layout.shape == () else [f"{prefix}[{i}]" for i in range(layout.size)]
     keys = range(len(layout.parts)) if layout.keys is None else layout.keys
     pairs = zip(keys, layout.parts, strict=True)
-    return [name for key, part in pairs for name in _names(part, f"{prefix}[{key!r}]")]
+    return [name for key, part in pairs for name in _names(part, f"{prefix}[{literal(repr(key))}]")]
 
 
 def _returns(axes: Axes, result: Record) -> None:
@@ -179,3 +148,10 @@ def _convergence(axes: Axes, result: Record) -> None:
     title = "Direct solve" if result.mode in DIRECT_MODES else f"LPD, {result.mode} mode"
     axes.set(xlabel="iteration", ylabel="relative residual", title=title)
     axes.grid(alpha=0.3)
+
+
+PANELS: dict[str, Callable[[Axes, Record], None]] = {
+    "values": draw_values,
+    "returns": _returns,
+    "convergence": _convergence,
+}

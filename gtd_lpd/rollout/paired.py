@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
+from gtd_lpd._notes import keeping_notes
 from gtd_lpd._types import EnvLike, Policy
 from gtd_lpd.data import Transitions
 from gtd_lpd.policies.kinds import check_order, check_policy
@@ -81,7 +82,9 @@ def collect_paired(
             check_fits(options.n_steps, source.layout)
             try:
                 check_policy(policy)
-                jobs[name] = Job(source, policy, options.seed, deterministic=options.deterministic)
+                with keeping_notes(warn=False) as notes:  # given below, with the policy's name
+                    jobs[name] = Job(source, policy, options.seed, deterministic=deterministic)
+                source.notes += notes
             except Exception as error:
                 failed[name] = error
             else:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from itertools import islice
 
 import numpy as np
@@ -41,14 +41,16 @@ class Prepared:
         """Prepare for these kinds of fit."""
         _check_rewards(data)
         chain, size = next(batches(data, MAX_CHUNK)), MAX_CHUNK
-        encoders = {kind: encoders_for(plan, chain, off_policy=kind) for kind in off_policy}
+        found = cache(lambda kind: encoders_for(plan, chain, off_policy=kind))
+        # Only the automatic choice depends on the kind.
+        encoders = {kind: found(kind and plan.features == "auto") for kind in off_policy}
         fixed = [e for each in encoders.values() for e in each if not must_learn(e.inner)]
         if len(chain) > (least := min((chunk_size(e, data) for e in fixed), default=size)):
             chain, size = next(batches(data, least)), least
         return cls(chain, size, encoders)
 
     def share_rows(self) -> None:
-        """Work out the fixed features of the steps now, for all the off-policy fits to come."""
+        """Work out the fixed features of the steps now, for all the fits to come."""
         for encoder in self.encoders[True]:
             if not must_learn(encoder.inner):
                 self.chain.shared(encoder, partial(encoder.merged, self.chain.states))

@@ -1,0 +1,80 @@
+"""The pipeline for several policies: give them the same episodes, judge each, and pair them."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, Unpack
+
+from gtd_lpd._options import lists_fit_options
+from gtd_lpd._progress import showing_progress
+from gtd_lpd._types import Policy
+from gtd_lpd.comparing.attempts import attempt_all, conclude
+from gtd_lpd.comparing.inputs import check_policies, check_unused, is_env
+from gtd_lpd.comparing.judging import LogJudge, judge_run
+from gtd_lpd.data.logs.options import split_options
+from gtd_lpd.evaluate import LogFitOptions
+from gtd_lpd.mspbe.fitting.plan import Plan
+from gtd_lpd.results import Comparison
+from gtd_lpd.results.calls import call_text
+from gtd_lpd.results.standings import LOGGED
+from gtd_lpd.rollout.options import RunOptions
+from gtd_lpd.rollout.paired import collect_paired
+from gtd_lpd.rollout.parallel.workers import Workers
+from gtd_lpd.streaming import open_log
+
+_N_STEPS = 100_000  # as in evaluate_policy
+
+
+@lists_fit_options
+def compare_policies(
+    source: Any,
+    policies: Mapping[str, Policy],
+    *,
+    n_steps: int | None = None,
+    seed: int | None = None,
+    n_jobs: int | None = None,
+    progress: bool = True,
+    deterministic: bool = True,
+    **options: Unpack[LogFitOptions],
+) -> Comparison:
+    """Evaluate several policies on the same episodes, and say which gaps between them are real.
+
+    Parameters
+    ----------
+    source : an env as for `collect`, or a log as for `evaluate_transitions`
+        In an env, the policies meet the same start states and random numbers. From a log, each is
+        fitted to the same steps, and the policy that made them joins as "logged".
+    policies : dict from names to policies
+        One that fails is left out with a warning, and its error is kept in `failures`.
+    n_steps : int, default 100,000
+        In an env, about the steps of each policy. All get the same number of whole episodes.
+    seed, n_jobs, progress, deterministic
+        As for `collect`. Fits to a log are the same whatever the seed.
+    columns, labels, last_row, one_step, encoding, delimiter, decimal
+        As for `read_transitions`.
+    **options
+    """
+    reading, fitting = split_options(options)
+    plan, from_env = Plan.of(fitting), is_env(source)
+    check_policies(policies, from_env=from_env)
+    steps = _N_STEPS if n_steps is None else n_steps
+    run = RunOptions.checked(steps, seed, n_jobs, progress, deterministic)
+    given: dict[str, Any] = {"deterministic": None if deterministic else False}
+    if from_env:
+        check_unused(reading, "reading a log")
+        given |= {"n_steps": run.n_steps, "seed": run.seed}
+        shared: dict[str, Any] = {**given, "deterministic": deterministic, "progress": progress}
+        runs = collect_paired(source, policies, n_jobs=n_jobs, **shared)
+        with showing_progress(progress):
+            attempts = attempt_all(partial(judge_run, plan), runs, run.workers)
+    else:
+        check_unused({"n_steps": n_steps}, "running an env")
+        with (
+            open_log(source, reading, n_jobs=n_jobs, progress=progress) as (sample, more),
+            showing_progress(progress),
+        ):
+            judge = LogJudge.of(plan, sample, more, deterministic)
+            # The workers of a streamed log are busy reading it.
+            workers = Workers(1) if more else run.workers
+            attempts = attempt_all(judge, {**policies, LOGGED: None}, workers)
+    given |= {"gamma": plan.gamma, **options}
+    return conclude(attempts, call_text("compare_policies", [source, policies], given))

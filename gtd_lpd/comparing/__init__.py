@@ -1,0 +1,1 @@
+"""The stages of `compare_policies`: its inputs, one policy's fit, and all of them."""

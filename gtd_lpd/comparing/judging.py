@@ -1,0 +1,90 @@
+"""One policy's result, with the evidence to pair it with others. Workers run these."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gtd_lpd._notes import keeping_notes
+from gtd_lpd._threads import one_blas_thread
+from gtd_lpd.data import Transitions
+from gtd_lpd.data.transitions import check_has_actions
+from gtd_lpd.mspbe.fitting.fit import Stream, fit_values
+from gtd_lpd.mspbe.fitting.plan import Plan
+from gtd_lpd.mspbe.fitting.prepared import Prepared
+from gtd_lpd.mspbe.moments.target import Target
+from gtd_lpd.policies.adapt import model_settings
+from gtd_lpd.policies.kinds import check_policy
+from gtd_lpd.results import Evaluation, EvaluationWarning
+from gtd_lpd.results.assess import assess
+from gtd_lpd.results.standings import LOGGED
+from gtd_lpd.rollout.paired import PairedRun
+from gtd_lpd.saddle.linalg import Vector
+from gtd_lpd.trust.evidence import Evidence
+from gtd_lpd.trust.interval import StartEstimate
+
+Judged = tuple[Evaluation, Evidence]
+
+
+@dataclass(frozen=True, eq=False)
+class LogJudge:
+    """Fits any policy to one log, having done once what does not depend on the policy."""
+
+    plan: Plan
+    data: Transitions
+    more: Stream | None
+    prepared: Prepared
+    deterministic: bool
+
+    @classmethod
+    def of(
+        cls, plan: Plan, data: Transitions, more: Stream | None, deterministic: bool
+    ) -> LogJudge:
+        check_has_actions(data)
+        prepared = Prepared.of(plan, data, off_policy=[False, True])
+        prepared.share_rows()
+        return cls(plan, data, more, prepared, deterministic)
+
+    def __call__(self, name: str, policy: Any) -> Judged:
+        with keeping_notes() as notes:
+            target = None
+            if name != LOGGED:
+                check_policy(policy)
+                target = Target.of(policy, self.data, self.deterministic)
+            fit = fit_values(self.plan, self.data, target, self.more, self.prepared)
+            with one_blas_thread():
+                start = StartEstimate.of(fit)
+            settings = model_settings(policy, self.deterministic)
+            result = assess(fit, settings, [*self.data.notes, *notes], start)
+        return result, Evidence.from_log(fit, start)
+
+
+def judge_run(plan: Plan, name: str, run: PairedRun | Exception) -> Judged:
+    """Fit a policy to its own episodes. Its start value is their mean return, as that pairs."""
+    if isinstance(run, Exception):
+        raise run
+    fit = fit_values(plan, run.data)
+    with one_blas_thread():
+        start = StartEstimate.of(fit, by_returns=True)
+    result = assess(fit, run.settings, run.notes, start)
+    return result, Evidence.from_episodes(start.estimate, *_returns(run.data, result))
+
+
+def _returns(data: Transitions, result: Evaluation) -> tuple[Vector, Vector]:
+    """Return each episode's discounted rewards, and the fit's value of what was cut off.
+
+    The fit cannot say, since of a long run it keeps only some episodes, and not the same for all.
+    """
+    starts, horizon = np.flatnonzero(data.first), result.settings.get("horizon") or np.inf
+    lengths = np.diff(starts, append=len(data))
+    time, ends = np.arange(len(data)) - np.repeat(starts, lengths), starts + lengths - 1
+    paid = np.add.reduceat(result.gamma**time * (time < horizon) * data.rewards, starts)
+    cut, unpaid = ~data.terminated[ends] & (lengths < horizon), np.zeros(len(starts))
+    if cut.any():
+        with warnings.catch_warnings(action="ignore", category=EvaluationWarning):
+            rest = result.value(data.next_obs[ends[cut]], t=lengths[cut] * (horizon < np.inf))
+        unpaid[cut] = result.gamma ** lengths[cut] * rest
+    return paid, unpaid

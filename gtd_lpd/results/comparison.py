@@ -1,0 +1,100 @@
+"""The result of comparing policies."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass
+from itertools import combinations
+from typing import TYPE_CHECKING, Any
+
+from gtd_lpd._files import PathLike
+from gtd_lpd.results.evaluation import Evaluation
+from gtd_lpd.results.figures import plot_intervals
+from gtd_lpd.results.report.comparison import write_comparison
+from gtd_lpd.results.standings import Standings, answer, failure, gaps, listed, summary, values
+from gtd_lpd.trust.estimates import Estimate
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Standings):
+    """Several policies' values, with paired intervals for their differences. Print it.
+
+    Attributes
+    ----------
+    results : dict of Evaluation
+        By name. From a log, "logged" is the policy that made it.
+    failures : dict of Exception
+        What stopped each policy that has no result.
+    """
+
+    results: dict[str, Evaluation]
+
+    @property
+    def ranking(self) -> list[str]:
+        """The names in `results`, best first, but with the `uncovered` ones last."""
+        return self._ranking.names
+
+    @property
+    def uncovered(self) -> list[str]:
+        """The policies that the log does not cover. They neither win nor lose."""
+        return list(self._ranking.uncovered)
+
+    @property
+    def winner(self) -> str | None:
+        """The policy that `beats` every other covered one; None if the data cannot tell."""
+        return self._ranking.winner
+
+    def difference(self, a: str, b: str) -> Estimate:
+        """Return the start value of `a` less that of `b`, with a paired 95 % interval."""
+        self._check_pair(a, b)
+        return self._ranking.differences[a, b]
+
+    def beats(self, a: str, b: str) -> bool:
+        """Return whether `a` is really better than `b`, allowing for the number of pairs."""
+        self._check_pair(a, b)
+        return (a, b) in self._ranking.real
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the answer, the ranking, every difference and each result's `to_dict()`."""
+        return {
+            "answer": answer(self),
+            "winner": self.winner,
+            "ranking": self.ranking,
+            "uncovered": self.uncovered,
+            "failures": {name: f"{type(e).__name__}: {e}" for name, e in self.failures.items()},
+            "differences": [
+                {"a": a, "b": b, **asdict(self.difference(a, b)), "real": self.beats(a, b)}
+                for a, b in combinations(self.ranking, 2)
+            ],
+            "results": {name: result.to_dict() for name, result in self.results.items()},
+        }
+
+    def plot(self, path: PathLike | None = None) -> Figure:
+        """Draw the start values and their differences, each with its interval.
+
+        Parameters
+        ----------
+        path : optional
+            An image file to write. Without one, the figure is left open in pyplot.
+        """
+        return plot_intervals(values(self), gaps(self), path)
+
+    def report(self, path: PathLike) -> None:
+        """Write one HTML file that needs no network. It replaces only an earlier report."""
+        write_comparison(self, path)
+
+    def __repr__(self) -> str:
+        return summary(self)
+
+    def _check_pair(self, a: str, b: str) -> None:
+        for name in a, b:
+            if not isinstance(name, str):
+                raise TypeError(f"a policy is given by its name, got {type(name).__name__}")
+            if name in self.failures:
+                raise ValueError(f"there is no result, as {failure(name, self.failures[name])}")
+            if name not in self.results:
+                raise ValueError(f"no policy is named {name!r}; there are {listed(self.ranking)}")
+        if a == b:
+            raise ValueError(f"a difference needs two policies, got {a!r} twice")

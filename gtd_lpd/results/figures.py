@@ -1,0 +1,97 @@
+"""Whole figures, for the screen, a file or a report. Matplotlib is imported on use."""
+
+from __future__ import annotations
+
+import io
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gtd_lpd._checks import import_extra
+from gtd_lpd._files import PathLike, atomic_write, check_writable
+from gtd_lpd.results.plots import PANELS, draw_values, literal
+from gtd_lpd.results.record import Record
+from gtd_lpd.results.rows import Row, span
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_DPI = 110
+_LONGEST_LABEL = 50  # characters; more would leave the intervals no room
+
+
+def check_image_path(path: PathLike) -> str:
+    """Return the image format for `path`, or say why no plot could be written there."""
+    canvas = _matplotlib("backend_bases")
+    kind = check_writable(path).suffix[1:].lower() or "png"
+    if kind not in canvas.FigureCanvasBase.get_supported_filetypes():
+        raise ValueError(f"cannot write a plot as {Path(path).name}: use .png, .pdf or .svg")
+    return kind
+
+
+def plot(result: Record, path: PathLike | None, dims: Sequence[int] | None) -> Figure:
+    """Draw an evaluation's three panels, and write them if there is a path."""
+    size = result._function.layout.size
+    if dims is not None and (len(dims) != 2 or not all(0 <= dim < size for dim in dims)):
+        raise ValueError(f"dims must be two indices from 0 to {size - 1}, got {dims!r}")
+    with _figure(path, (14, 4.2)) as figure:
+        values, returns, curve = figure.subplots(1, 3, width_ratios=(1.2, 1, 1))
+        draw_values(values, result, dims)
+        PANELS["returns"](returns, result)
+        PANELS["convergence"](curve, result)
+    return figure
+
+
+def plot_intervals(values: list[Row], gaps: list[Row], path: PathLike | None) -> Figure:
+    """Draw a comparison's values and differences, and write them if there is a path."""
+    with _figure(path, (12, 1.5 + 0.35 * max(len(values), len(gaps)))) as figure:
+        left, right = figure.subplots(1, 2)
+        for axes, rows, name in (left, values, "start value"), (right, gaps, "paired difference"):
+            limits = span(rows, zero=axes is right)
+            for place, row in enumerate(rows):
+                colour, line = ("C0", "-") if row.firm else ("grey", "--")
+                axes.plot(np.clip(row.estimate.interval, *limits), [place] * 2, line, color=colour)
+                axes.plot(row.estimate.value, place, "o", color=colour)
+            labels = [
+                row.label[:_LONGEST_LABEL] + " (not covered)" * (not row.firm) for row in rows
+            ]
+            axes.set_yticks(range(len(rows)), list(map(literal, labels)))
+            axes.set(xlabel=f"{name}, with its 95% interval", xlim=limits)
+            axes.set_ylim(max(len(rows), 1) - 0.5, -0.5)
+        right.axvline(0, color="black", linewidth=1)
+    return figure
+
+
+def panel_image(result: Record, panel: str) -> tuple[bytes, str]:
+    """Return one panel as an SVG file, and a description of it."""
+    figure = _matplotlib("figure").Figure(figsize=(4.4, 3.6), layout="constrained")
+    PANELS[panel](axes := figure.subplots(), result)
+    for artist in (*axes.collections, *axes.lines):
+        artist.set_rasterized(True)  # thousands of dots
+    # The browser sets the text, so it may be in a script that Matplotlib's fonts lack.
+    style = _matplotlib("style").context({"svg.fonttype": "none", "svg.hashsalt": ""})
+    with style, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph |Matplotlib currently does not support")
+        figure.savefig(image := io.BytesIO(), format="svg", dpi=_DPI, metadata={"Date": None})
+    words = f"{axes.get_title()}: {axes.get_ylabel()} against {axes.get_xlabel()}"
+    return image.getvalue(), words.replace(r"\$", "$")
+
+
+@contextmanager
+def _figure(path: PathLike | None, size: tuple[float, float]) -> Iterator[Figure]:
+    """Yield a figure in pyplot, or else one that is written to `path` afterwards."""
+    if path is None:
+        yield _matplotlib("pyplot").figure(figsize=size, layout="constrained")
+        return
+    kind = check_image_path(path)
+    yield (figure := _matplotlib("figure").Figure(figsize=size, layout="constrained"))
+    with atomic_write(path) as file:
+        figure.savefig(file, format=kind, dpi=_DPI)
+
+
+def _matplotlib(module: str) -> Any:
+    return import_extra(f"matplotlib.{module}", extra="plot", purpose="plotting")

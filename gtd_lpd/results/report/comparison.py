@@ -1,0 +1,46 @@
+"""The report on several policies."""
+
+from gtd_lpd._files import PathLike
+from gtd_lpd.results.record import Record
+from gtd_lpd.results.report.evaluation import COVERAGE, coverage_row, repeating
+from gtd_lpd.results.report.page import element, table, warning_list, write_page
+from gtd_lpd.results.report.pictures import intervals, plots
+from gtd_lpd.results.standings import REAL_MEANS, Standings, answer, gaps, remarks, title, values
+
+_PAIRED = "Each interval is paired: noise that two policies share has cancelled. "
+_FIT = ("policy", "features", "off-policy", "prior", "trace decay", "held-out error")
+
+
+def write_comparison(found: Standings, path: PathLike) -> None:
+    """Write the report."""
+    results, uncovered = (
+        {n: found.results[n] for n in found._ranking.names},
+        found._ranking.uncovered,
+    )
+    differences = intervals(gaps(found), zero=True)
+    coverage = [
+        [name, *coverage_row(result, "no" if name in uncovered else "yes")]
+        for name, result in results.items()
+    ]
+    fits = [[name, *_fit_row(result)] for name, result in results.items()]
+    sections = {
+        "Differences, with 95% intervals": differences
+        and differences + element("p", _PAIRED + REAL_MEANS),
+        "Start values, with 95% intervals": intervals(values(found)),
+        "Warnings": warning_list(remarks(found)),
+        "Coverage": table(("policy", *COVERAGE), coverage),
+        "Values": plots((name, result, "values") for name, result in results.items()),
+        "Settings": repeating(found._call) + table(_FIT, fits),
+    }
+    write_page(path, title(found), answer(found), sections)
+
+
+def _fit_row(result: Record) -> list[str]:
+    settings, error = result.settings, result.holdout_error
+    return [
+        settings["features"],
+        settings["off_policy"] or "no",
+        f"{settings['prior']:g}",
+        f"{settings['trace_decay']:g}",
+        "not measured" if error is None else f"{error:.3g}",
+    ]

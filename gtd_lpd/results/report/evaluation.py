@@ -1,0 +1,53 @@
+"""The report on one policy, and the parts that a comparison's report shares."""
+
+from gtd_lpd._files import PathLike
+from gtd_lpd.results.plots import PANELS
+from gtd_lpd.results.record import Record
+from gtd_lpd.results.report.page import element, table, warning_list, write_page
+from gtd_lpd.results.report.pictures import intervals, plots
+from gtd_lpd.results.rows import Row, warnings_of, with_interval
+from gtd_lpd.results.summary import summary
+
+_LABELS = {
+    "fit": "start value",
+    "weighted_is": "importance sampling",
+    "doubly_robust": "doubly robust",
+}
+COVERAGE = ("covered", "steps", "finished episodes", "effective sample size")
+
+
+def write_evaluation(result: Record, path: PathLike) -> None:
+    """Write the report."""
+    warnings, text = warnings_of(result), summary(result)
+    worth = with_interval(result.estimates["fit"], "95% interval ")
+    answer = f"From its start states, the policy is worth {worth}"
+    if _lacks_coverage(result):
+        answer += ", but the log lacks some of what it does"
+    elif warnings:
+        answer += ", but see the warnings"
+    rows = [Row(_LABELS.get(name, name), each) for name, each in result.estimates.items()]
+    covered = "in part: see the warnings" if _lacks_coverage(result) else "yes"
+    sections = {
+        "Start value, with its 95% interval": intervals(rows),
+        "Warnings": warning_list(warnings),
+        "Coverage": table(COVERAGE, [coverage_row(result, covered)]),
+        "Plots": plots(("", result, panel) for panel in PANELS),
+        "Settings": repeating(result._call) + element("pre", text.partition("\n  ! ")[0]),
+    }
+    write_page(path, text.partition("\n")[0], answer + ".", sections)
+
+
+def coverage_row(result: Record, covered: str) -> list[str]:
+    """Return the cells under `COVERAGE`."""
+    size = result.effective_sample_size
+    effective = "all: the steps are its own" if size is None else f"{size:,.0f}"
+    return [covered, f"{result.n_transitions:,}", f"{result.n_episodes:,}", effective]
+
+
+def repeating(call: str) -> str:
+    """Return the call that repeats a run. A result that was loaded from a file has none."""
+    return call and element("p", "To repeat the run:") + element("pre", call)
+
+
+def _lacks_coverage(result: Record) -> bool:
+    return any(note.startswith("Poor coverage") for note in result.diagnostics)

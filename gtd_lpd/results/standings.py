@@ -1,0 +1,135 @@
+"""A comparison's contents, and its answer in words."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from gtd_lpd._text import printable
+from gtd_lpd.results.record import Record
+from gtd_lpd.results.rows import Row, warnings_of, with_interval
+from gtd_lpd.trust.ranking import Ranking
+
+LOGGED = "logged"
+REAL_MEANS = "A gap is called real if it stands at 95% over all the pairs at once."
+_MOST_NAMED = 3  # rivals in one sentence
+_UNCOVERED = "not covered by the log"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Standings:
+    """The fields of `Comparison`, which documents them."""
+
+    results: Mapping[str, Record]
+    failures: dict[str, Exception]
+    _ranking: Ranking
+    _call: str
+
+
+def title(found: Standings) -> str:
+    """Say what was compared on what."""
+    result = next(iter(found.results.values()))
+    settings = {"gamma": f"{result.gamma:g}"} | {
+        name: result.settings.get(name) for name in ("horizon", "seed")
+    }
+    run = ", ".join(f"{name} {value}" for name, value in settings.items() if value is not None)
+    if "env" in result.settings:
+        return f"Policy comparison on {result.settings['env']} ({run})"
+    return f"Policy comparison from {result.n_transitions:,} recorded steps ({run})"
+
+
+def answer(found: Standings) -> str:
+    """Say which policy is best, if the data can tell, and which could not be judged."""
+    ranking = found._ranking
+    partial = " of those that could be judged" if ranking.uncovered or found.failures else ""
+    if ranking.winner is not None:
+        first, second = ranking.covered[:2]
+        lead = with_interval(ranking.differences[first, second], "95% interval ")
+        text = f"{first!r} is the best{partial}: it beats {second!r} by {lead}."
+    elif len(ranking.covered) > 1:
+        leader = ranking.covered[0]
+        close = [name for name in ranking.covered[1:] if name not in ranking.beats(leader)]
+        text = (
+            f"There is no clear winner: {leader!r} has the highest estimate{partial}, but the "
+            f"data cannot tell it from {listed(close, _MOST_NAMED)}."
+        )
+    else:
+        text = "There is no winner: fewer than two policies could be judged."
+    if ranking.uncovered:
+        text += f" The log does not cover {listed(ranking.uncovered)}."
+    if found.failures:
+        text += f" {listed(list(found.failures))} failed."
+    return text
+
+
+def values(found: Standings) -> list[Row]:
+    """Return the start values in order, each with how it stands to the others."""
+    ranking, rows = found._ranking, []
+    for name in ranking.names:
+        beaten, firm = ranking.beats(name), name in ranking.covered
+        remark = f"really better than {listed(beaten, _MOST_NAMED)}" if beaten else ""
+        rows.append(
+            Row(name, found.results[name].estimates["fit"], remark if firm else _UNCOVERED, firm)
+        )
+    return rows
+
+
+def gaps(found: Standings) -> list[Row]:
+    """Return the differences worth showing: from the leader, and from the logging policy."""
+    ranking, (leader, *others), rows = found._ranking, found._ranking.names, []
+    pairs = [(leader, name) for name in others]
+    if LOGGED in others and "env" not in found.results[LOGGED].settings:
+        pairs += [(name, LOGGED) for name in others if name != LOGGED]
+    for a, b in pairs:
+        remark = "a real gap" if {(a, b), (b, a)} & ranking.real else "too close to call"
+        firm = a in ranking.covered and b in ranking.covered
+        rows.append(
+            Row(f"{a} - {b}", ranking.differences[a, b], remark if firm else _UNCOVERED, firm)
+        )
+    return rows
+
+
+def remarks(found: Standings) -> list[str]:
+    """Return the failures, and each diagnostic once, with its policies unless it is about all."""
+    about: dict[str, list[str]] = {}
+    for name, result in found.results.items():
+        for note in warnings_of(result):
+            about.setdefault(note, []).append(name)
+    failed = [failure(name, error) for name, error in found.failures.items()]
+    everyone = list(found.results)
+    return failed + [
+        note if names == everyone else f"{listed(names)}: {note}" for note, names in about.items()
+    ]
+
+
+def failure(name: str, error: Exception) -> str:
+    """Say why a policy has no result."""
+    return f"{name!r} failed: {type(error).__name__}: {error}"
+
+
+def summary(found: Standings) -> str:
+    """Return what printing a comparison shows."""
+    tables = {"policy": ("start value", values(found)), "pair": ("difference", gaps(found))}
+    rows = []
+    for head, (measure, table) in tables.items():
+        rows += [("", "", ""), (head, f"{measure} (95% interval)", "")] * bool(table)
+        rows += [(printable(row.label), with_interval(row.estimate), row.remark) for row in table]
+    first, second = (max(len(row[column]) for row in rows) for column in (0, 1))
+    lines = [title(found), *_wrapped(answer(found), "  ")]
+    lines += [f"  {a:<{first}}  {b:<{second}}  {c}".rstrip() for a, b, c in rows]
+    lines += _wrapped(REAL_MEANS, "  ")
+    return "\n".join(lines + [line for note in remarks(found) for line in _wrapped(note, "  ! ")])
+
+
+def _wrapped(text: str, indent: str) -> list[str]:
+    return textwrap.wrap(text, 96, initial_indent=indent, subsequent_indent=" " * len(indent))
+
+
+def listed(names: Sequence[str], most: int | None = None) -> str:
+    """Return names as a phrase, with a count in place of those beyond `most`."""
+    shown = list(map(repr, names))
+    if most is not None and len(shown) > most + 1:
+        shown[most:] = [f"{len(shown) - most} more"]
+    *others, last = shown
+    return f"{', '.join(others)} and {last}" if others else last

@@ -1,0 +1,96 @@
+"""Intervals for the differences between policies whose errors come from the same episodes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import stdtrit
+
+from gtd_lpd.trust.estimates import Estimate, quantile
+from gtd_lpd.trust.evidence import Evidence
+
+_DRAWS = 20_000  # of the multiplier bootstrap, which fix its quantile to about 1 %
+_RESOLUTION = 1e-6  # relative; values that are closer may differ only by the solver's rounding
+
+
+@dataclass(frozen=True)
+class Difference:
+    """One start value less another.
+
+    Attributes
+    ----------
+    deviation
+        The standard error.
+    shift, allowance
+        Noise aside, the truth is within `allowance` of `value + shift`.
+    """
+
+    value: float
+    deviation: float
+    shift: float
+    allowance: float
+
+    @classmethod
+    def of(cls, a: Evidence, b: Evidence) -> Difference:
+        value = a.estimate.value - b.estimate.value
+        if not math.isfinite(a.bias + b.bias):
+            return cls(value, 0.0, 0.0, math.inf)
+        sizes = float(np.linalg.norm(a.errors)), float(np.linalg.norm(b.errors))
+        paired = len(a.errors) == len(b.errors)
+        noise = float(np.linalg.norm(a.errors - b.errors)) if paired else sum(sizes)
+        # A bias is the features' misfit, weighed by step as the TD errors are, so two biases are
+        # taken to be as correlated as the noises, and no more so than the policies agree.
+        differing = a.disagreement(b)
+        apart = (noise**2 - (sizes[0] - sizes[1]) ** 2) / (2 * math.prod(sizes) or math.inf)
+        unshared = max(differing, min(apart, 1.0))
+        # Where the log has a gap, the policies' values differ only if their actions do.
+        uncovered, gap = a.coverage.uncovered + b.coverage.uncovered, a.gap + b.gap
+        if a.covered and b.covered:
+            gap *= min(differing * a.length / (uncovered or 1.0), 1.0)
+        elif differing:
+            unshared = 2.0  # the worst case: opposite errors
+        else:
+            gap = 0.0
+        less, more = sorted([a.coverage.variance, b.coverage.variance])
+        unseen = more - less + 2 * unshared * less
+        # Episodes that went alike are the sign of policies that part ways only now and then.
+        unseen += math.sqrt(max(1 - differing, 0.0)) * (a.unpaired + b.unpaired)
+        deviation = math.sqrt(noise**2 + unseen)
+        bias = math.sqrt((a.bias - b.bias) ** 2 + 2 * unshared * a.bias * b.bias)
+        rounding = _RESOLUTION * max(abs(a.estimate.value), abs(b.estimate.value))
+        shift = a.shift - b.shift
+        return cls(value, deviation, shift, max(bias, abs(shift)) + gap + rounding)
+
+    def estimate(self, deviations: float) -> Estimate:
+        """Return the value, with an interval that allows this many standard errors."""
+        middle, half = self.value + self.shift, self.allowance + deviations * self.deviation
+        return Estimate(self.value, (middle - half, middle + half))
+
+    def __neg__(self) -> Difference:
+        return Difference(0.0 - self.value, self.deviation, -self.shift, self.allowance)
+
+
+def joint_quantile(policies: Sequence[Evidence]) -> float:
+    """Return the standard errors within which all the differences lie at once, 95 % of the time.
+
+    This is Tukey's range for any covariance, by a Gaussian multiplier bootstrap.
+    """
+    count = min(len(each.errors) for each in policies)
+    n_pairs = math.comb(len(policies), 2)
+    if n_pairs < 2 or any(len(each.errors) > count for each in policies):
+        return float(stdtrit(max(count - 1, 1), 1 - 0.025 / max(n_pairs, 1)))  # Bonferroni
+    rng, freedom = np.random.default_rng(0), max(count - 1, 1)
+    # A triangular factor has the errors' covariance, in as many rows as there are policies.
+    factor = np.asarray(np.linalg.qr(np.column_stack([each.errors for each in policies]), "r"))
+    draws, largest = rng.standard_normal((_DRAWS, len(factor))), np.zeros(_DRAWS)
+    for first in range(len(policies) - 1):
+        contrasts = factor[:, first + 1 :] - factor[:, [first]]
+        sizes = np.linalg.norm(contrasts, axis=0)
+        distinct = sizes > _RESOLUTION * np.linalg.norm(factor)
+        scores = np.abs(draws @ (contrasts[:, distinct] / sizes[distinct]))
+        largest = np.maximum(largest, scores.max(axis=1, initial=0.0))
+    largest /= np.sqrt(rng.chisquare(freedom, _DRAWS) / freedom)
+    return max(float(np.quantile(largest, 0.95)), quantile(count))

@@ -1,0 +1,62 @@
+"""Which gaps between policies are real."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import combinations
+
+from gtd_lpd.trust.estimates import Estimate, quantile
+from gtd_lpd.trust.evidence import Evidence
+from gtd_lpd.trust.paired import Difference, joint_quantile
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """Policies in order, with their differences.
+
+    Attributes
+    ----------
+    covered, uncovered
+        The names of those that the data cover, and of the others, each best first.
+    differences
+        For each ordered pair, the first less the second, with its own 95 % interval.
+    real
+        The pairs of covered policies whose first is better, by intervals that all hold at once.
+    """
+
+    covered: tuple[str, ...]
+    uncovered: tuple[str, ...]
+    differences: dict[tuple[str, str], Estimate]
+    real: frozenset[tuple[str, str]]
+
+    @classmethod
+    def of(cls, evidence: Mapping[str, Evidence]) -> Ranking:
+        names = sorted(evidence, key=lambda name: -evidence[name].estimate.value)
+        covered = tuple(name for name in names if evidence[name].covered)
+        joint = joint_quantile([evidence[name] for name in covered]) if covered else 0.0
+        differences, real = {}, set()
+        for a, b in combinations(names, 2):
+            found = Difference.of(evidence[a], evidence[b])
+            single = quantile(min(len(evidence[a].errors), len(evidence[b].errors)))
+            differences[a, b], differences[b, a] = found.estimate(single), (-found).estimate(single)
+            if a in covered and b in covered and found.estimate(joint).interval[0] > 0:
+                real.add((a, b))
+        uncovered = tuple(name for name in names if name not in covered)
+        return cls(covered, uncovered, differences, frozenset(real))
+
+    @property
+    def names(self) -> list[str]:
+        """All the names, with the uncovered ones last."""
+        return [*self.covered, *self.uncovered]
+
+    @property
+    def winner(self) -> str | None:
+        """The policy that is really better than every other covered one, if there is any."""
+        rivals = self.covered[1:]
+        clear = rivals and self.beats(self.covered[0]) == list(rivals)
+        return self.covered[0] if clear else None
+
+    def beats(self, name: str) -> list[str]:
+        """Return the policies that this one is really better than."""
+        return [other for other in self.covered if (name, other) in self.real]

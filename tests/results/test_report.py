@@ -1,0 +1,88 @@
+import sys
+from base64 import b64decode
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+
+import gtd_lpd as gl
+
+NAME, COLUMN, WORD = '</svg><script>alert("$a_$")</script>', "<i>位置</i> $x_$", "<u>&$_$"
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.text, self.images = set(), "", []
+        self.feed(path.read_text("utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        for name, value in attributes:
+            assert name != "href" and not name.startswith("on")
+            if name == "src":
+                svg = b64decode(value.removeprefix("data:image/svg+xml;base64,"), validate=True)
+                self.images.append("".join(ElementTree.fromstring(svg).itertext()))
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@pytest.fixture(scope="module")
+def found():
+    rng, n = np.random.default_rng(0), 1000
+    actions = rng.integers(2, size=n)
+    log = {COLUMN: rng.choice([WORD, "plain"], n), "action": actions, "reward": rng.normal(actions)}
+    policies = {NAME: "random", "novel": lambda obs: 2, "<a href=x>": lambda obs: int("<i>")}
+    with pytest.warns(gl.EvaluationWarning):
+        return gl.compare_policies(log, policies, one_step=True, columns={"obs": COLUMN})
+
+
+def test_a_comparisons_names_and_labels_stay_text(found, tmp_path):
+    found.report(tmp_path / "a.html")
+    page = Page(tmp_path / "a.html")
+    assert "svg" in page.tags and not page.tags & {"script", "a", "i", "u", "link"}
+    for text in NAME, found.to_dict()["answer"], "not covered", "<i>", "one_step=True":
+        assert text in page.text
+    assert len(page.images) == 3
+    assert all(COLUMN in image and WORD in image for image in page.images)
+
+
+def test_a_comparisons_plot(found, tmp_path):
+    left, right = found.plot(tmp_path / "a.png").axes
+    assert left.get_yticklabels()[-1].get_text() == "novel (not covered)"
+    assert len(right.get_yticklabels()) == 2 and (tmp_path / "a.png").stat().st_size
+
+
+def test_an_evaluations_report_repeats_its_run(tmp_path):
+    result = gl.evaluate_policy("CartPole-v1", "random", n_steps=2000, features="tile", prior=2)
+    result.report(tmp_path / "a.html")
+    page = Page(tmp_path / "a.html")
+    assert f"{result.start_value:.4g}" in page.text and len(page.images) == 3
+    call = page.text[page.text.index("gl.evaluate_policy") :].partition("\n)")[0] + ")"
+    assert eval(call).start_value == result.start_value
+
+
+def test_the_intervals_need_no_matplotlib(found, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    found.results["novel"].report(tmp_path / "a.html")
+    page = Page(tmp_path / "a.html")
+    assert "circle" in page.tags and not page.images
+    assert "the log lacks" in page.text and "gtd-lpd[plot]" in page.text
+
+
+def test_only_a_report_is_replaced_and_only_by_a_whole_one(found, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    ours, theirs = tmp_path / "ours.html", tmp_path / "theirs.html"
+    theirs.write_text("<!DOCTYPE html>\n<html>mine")
+    with pytest.raises(ValueError, match="not a report"):
+        found.report(theirs)
+    found.results["logged"].report(ours)
+    found.report(ours)
+    before = ours.read_bytes()
+    monkeypatch.setattr("os.fsync", lambda _: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        found.results["logged"].report(ours)
+    assert ours.read_bytes() == before and theirs.read_text().endswith("mine")
+    assert len(list(tmp_path.iterdir())) == 2
