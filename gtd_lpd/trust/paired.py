@@ -13,6 +13,9 @@ from gtd_lpd.trust.estimates import Estimate, quantile
 from gtd_lpd.trust.evidence import Evidence
 
 _DRAWS = 20_000  # of the multiplier bootstrap, which fix its quantile to about 1 %
+# The steps where two policies differ may count for this many times their share of the log. Noise
+# that is less correlated than that comes from training two networks, and is counted as noise.
+_MOST_WEIGHT = 10
 _RESOLUTION = 1e-6  # relative; values that are closer may differ only by the solver's rounding
 
 
@@ -42,10 +45,10 @@ class Difference:
         paired = len(a.errors) == len(b.errors)
         noise = float(np.linalg.norm(a.errors - b.errors)) if paired else sum(sizes)
         # A bias is the features' misfit, weighed by step as the TD errors are, so two biases are
-        # taken to be as correlated as the noises, and no more so than the policies agree.
+        # taken to be as correlated as the noises, within what the policies' agreement allows.
         differing = a.disagreement(b)
         apart = (noise**2 - (sizes[0] - sizes[1]) ** 2) / (2 * math.prod(sizes) or math.inf)
-        unshared = max(differing, min(apart, 1.0))
+        unshared = max(differing, min(apart, _MOST_WEIGHT * differing, 1.0))
         # Where the log has a gap, the policies' values differ only if their actions do.
         uncovered, gap = a.coverage.uncovered + b.coverage.uncovered, a.gap + b.gap
         if a.covered and b.covered:
