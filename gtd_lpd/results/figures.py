@@ -48,10 +48,10 @@ def plot(result: Record, path: PathLike | None, dims: Sequence[int] | None) -> F
 
 def plot_intervals(values: list[Row], gaps: list[Row], path: PathLike | None) -> Figure:
     """Draw a comparison's values and differences, and write them if there is a path."""
-    with _figure(path, (12, 1.5 + 0.35 * max(len(values), len(gaps)))) as figure:
-        left, right = figure.subplots(1, 2)
-        for axes, rows, name in (left, values, "start value"), (right, gaps, "paired difference"):
-            limits = span(rows, zero=axes is right)
+    with _figure(path, (9, 2 + 0.3 * (len(values) + len(gaps)))) as figure:
+        top, bottom = figure.subplots(2, height_ratios=(len(values) + 1, len(gaps) + 1))
+        for axes, rows, name in (top, values, "start value"), (bottom, gaps, "paired difference"):
+            limits = span(rows, zero=axes is bottom)
             for place, row in enumerate(rows):
                 colour, line = ("C0", "-") if row.firm else ("grey", "--")
                 axes.plot(np.clip(row.estimate.interval, *limits), [place] * 2, line, color=colour)
@@ -62,7 +62,7 @@ def plot_intervals(values: list[Row], gaps: list[Row], path: PathLike | None) ->
             axes.set_yticks(range(len(rows)), list(map(literal, labels)))
             axes.set(xlabel=f"{name}, with its 95% interval", xlim=limits)
             axes.set_ylim(max(len(rows), 1) - 0.5, -0.5)
-        right.axvline(0, color="black", linewidth=1)
+        bottom.axvline(0, color="black", linewidth=1)
     return figure
 
 

@@ -41,6 +41,8 @@ class Evidence:
         What the log lacks, and what the interval allows for its uncovered share.
     covered
         False if the log lacks too much.
+    learned
+        Whether a network was trained for this policy.
     unpaired
         The variance that a few episodes would add, if no other policy shared their noise.
     """
@@ -52,6 +54,7 @@ class Evidence:
     coverage: Coverage = Coverage()  # noqa: RUF009
     gap: float = 0.0
     covered: bool = True
+    learned: bool = False
     unpaired: float = 0.0
 
     @classmethod
@@ -65,6 +68,7 @@ class Evidence:
             start.coverage or Coverage(),
             start.gap,
             is_covered(fit, start),
+            fit.prior.is_learned,
         )
 
     @classmethod

@@ -45,10 +45,12 @@ class Difference:
         paired = len(a.errors) == len(b.errors)
         noise = float(np.linalg.norm(a.errors - b.errors)) if paired else sum(sizes)
         # A bias is the features' misfit, weighed by step as the TD errors are, so two biases are
-        # taken to be as correlated as the noises, within what the policies' agreement allows.
+        # taken to be as correlated as the noises, and no more so than the policies agree.
         differing = a.disagreement(b)
         apart = (noise**2 - (sizes[0] - sizes[1]) ** 2) / (2 * math.prod(sizes) or math.inf)
-        unshared = max(differing, min(apart, _MOST_WEIGHT * differing, 1.0))
+        if a.learned and b.learned:
+            apart = min(apart, _MOST_WEIGHT * differing)
+        unshared = max(differing, min(apart, 1.0))
         # Where the log has a gap, the policies' values differ only if their actions do.
         uncovered, gap = a.coverage.uncovered + b.coverage.uncovered, a.gap + b.gap
         if a.covered and b.covered:

@@ -50,9 +50,9 @@ def test_a_comparisons_names_and_labels_stay_text(found, tmp_path):
 
 
 def test_a_comparisons_plot(found, tmp_path):
-    left, right = found.plot(tmp_path / "a.png").axes
-    assert left.get_yticklabels()[-1].get_text() == "novel (not covered)"
-    assert len(right.get_yticklabels()) == 2 and (tmp_path / "a.png").stat().st_size
+    top, bottom = found.plot(tmp_path / "a.png").axes
+    assert top.get_yticklabels()[-1].get_text() == "novel (not covered)"
+    assert len(bottom.get_yticklabels()) == 2 and (tmp_path / "a.png").stat().st_size
 
 
 def test_an_evaluations_report_repeats_its_run(tmp_path):

@@ -26,7 +26,7 @@ pre { background: #f3f5f8; padding: .8rem; white-space: pre-wrap; font-size: .85
 table { border-collapse: collapse; font-size: .9rem; overflow-wrap: break-word }
 th, td { text-align: left; vertical-align: top; padding: .3rem 1.2rem .3rem 0;
   border-bottom: 1px solid #e8ebef }
-td:first-child { overflow-wrap: anywhere; min-width: 5rem }
+td:first-child { overflow-wrap: anywhere; min-width: 3.5rem }
 .row { display: grid; grid-template-columns: 22rem minmax(0, 1fr); gap: 0 1.5rem;
   align-items: center; padding: .3rem 0; break-inside: avoid }
 svg { width: 100%; height: 1.8rem; overflow: visible; font-size: .75rem; color: #1660a8 }
@@ -34,7 +34,10 @@ svg.weak { color: #7d8590 }
 .figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(17rem, 1fr)); gap: 1rem }
 figure { margin: 0 }
 img { width: 100% }
-@media (max-width: 44rem) { .row { grid-template-columns: minmax(0, 1fr) } }
+@media (max-width: 44rem) {
+  .row { grid-template-columns: minmax(0, 1fr) }
+  th, td { font-size: .75rem; padding-right: .5rem }
+}
 </style>
 """
 
