@@ -42,6 +42,11 @@ def _policy_effect(fit: ValueFit, values: Vector, start_value: float) -> float:
 
 def _logged_bias(fit: ValueFit) -> float:
     """Return how far these features miss the logging policy's start value, which can be checked."""
+    key = "logged bias", fit.encoder, fit.design.gamma, fit.horizon, fit.decay, fit.prior.visits
+    return fit.design.chain.shared(key, lambda: _on_policy_miss(fit))
+
+
+def _on_policy_miss(fit: ValueFit) -> float:
     design = fit.design.on_policy()
     totals = Totals.of(design)
     if fit.pooled and fit.horizon:

@@ -66,7 +66,9 @@ def walk_coverage(fit: ValueFit) -> Coverage:
     lacking, left, length = _walk(fit, terrain, as_target=True)
     if left > _CHANCE:
         # Walkers also stray by the model's own errors, as those of the logging policy show.
-        left -= _walk(fit, terrain, as_target=False)[1]
+        discrete = fit.design.choices is not None and fit.design.choices.policy is not None
+        key = "logged walk", fit.design.gamma, fit.horizon, discrete
+        left -= chain.shared(key, lambda: _walk(fit, terrain, as_target=False), keep=discrete)[1]
     lacking = max(lacking - _CHANCE, 0.0)
     if fit.design.choices is not None and fit.design.choices.policy is not None:
         # A number is extrapolated to, but nothing stands in for a Discrete action, or what follows.
