@@ -27,6 +27,8 @@ _FEW_ENTRIES, _SMOOTH_STEPS = 3, (20, 1000)
 _RAMPS, _STEPS_A_RAMP = 200, 100
 # Ratios thin the usable steps, which then cannot fill the finest set of landmarks.
 _OFF_POLICY_SHARES = (0.005, 0.04)
+# Off-policy errors come from extrapolation, which a larger network does not lessen.
+_OFF_POLICY_NETWORK: dict[str, Any] = {"depth": 3, "passes": 7}
 
 
 def featurizers(name: str, layout: Layout, obs: NDArray[Any], *, off_policy: bool) -> list[Any]:
@@ -65,9 +67,8 @@ def featurizers(name: str, layout: Layout, obs: NDArray[Any], *, off_policy: boo
 
 def network_for(layout: Layout, *, off_policy: bool) -> NetworkFeatures:
     """Return the default network, unfitted."""
-    # Off-policy, values rest on small effects of actions, which a deep network extrapolates badly.
-    depth = 2 if off_policy else 4
-    return NetworkFeatures(depth=depth, categorical=categorical_columns(layout))
+    shape = _OFF_POLICY_NETWORK if off_policy else {}
+    return NetworkFeatures(categorical=categorical_columns(layout), **shape)
 
 
 def categorical_columns(layout: Layout) -> NDArray[np.bool_]:

@@ -12,8 +12,9 @@ from gtd_lpd.mspbe.solver.scan import Scan
 from gtd_lpd.mspbe.solver.solve import minimise
 from gtd_lpd.saddle.linalg import Vector
 
-# The interval holds if a network has the effect of changing the policy right to within this share.
-MISSED_EFFECT = 0.35
+# With importance ratios, only the features' coarseness can hide part of the effect of changing the
+# policy. No data can size that part, so the interval assumes this.
+_MISSED_WITH_RATIOS = 0.35
 _STAND_IN = 2  # times the logging policy's bias, which is only a stand-in for the target's
 
 
@@ -22,8 +23,18 @@ def bias_allowance(fit: ValueFit, values: Vector, start_value: float) -> float:
     assert fit.correction is not None
     allowance = 0.0 if fit.prior.is_learned else _STAND_IN * _logged_bias(fit)
     if fit.correction.network is not None:
-        allowance += MISSED_EFFECT * _policy_effect(fit, values, start_value)
+        allowance += missed_effect(fit) * _policy_effect(fit, values, start_value)
     return allowance
+
+
+def missed_effect(fit: ValueFit) -> float:
+    """Return the share by which a network may have the effect of changing the policy wrong.
+
+    Without ratios, that effect is the network's advantages, and held-out steps show their error.
+    """
+    if fit.design.choices is not None and fit.design.choices.ratio is not None:
+        return _MISSED_WITH_RATIOS
+    return 1.0 if fit.held_out is None else fit.held_out.missed_effect
 
 
 def _policy_effect(fit: ValueFit, values: Vector, start_value: float) -> float:

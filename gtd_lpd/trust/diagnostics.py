@@ -10,7 +10,7 @@ import numpy as np
 from gtd_lpd._text import digits_for
 from gtd_lpd.features.base import Kind
 from gtd_lpd.mspbe.fitting.fit import ValueFit
-from gtd_lpd.trust.bias import MISSED_EFFECT
+from gtd_lpd.trust.bias import missed_effect
 from gtd_lpd.trust.estimates import ENOUGH_EPISODES
 from gtd_lpd.trust.horizon import beyond_the_log
 from gtd_lpd.trust.interval import StartEstimate
@@ -169,7 +169,9 @@ def _coverage(fit: ValueFit, start: StartEstimate) -> Iterator[Finding]:
     if not (table or start.steady):
         allowance = "twice what they show on the logging policy"
         if fit.correction.network is not None:
-            allowance = f"an error of {MISSED_EFFECT:.0%} in the fitted effect of changing policy"
+            allowance = (
+                f"an error of {missed_effect(fit):.0%} in the fitted effect of changing policy"
+            )
         yield Finding(
             "Off-policy, the features' bias cannot be measured directly. The interval allows for "
             f"{allowance}."

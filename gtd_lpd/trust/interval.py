@@ -120,7 +120,7 @@ def _off_policy(fit: ValueFit, values: Vector) -> StartEstimate:
     influence, visited = Influence.of(fit), design.step_values(values)
     exact = design.kind is Kind.TABLE and fit.correction is not None and not fit.correction.network
     if exact:
-        coverage = table_coverage(fit.pooled or fit, influence.occupancy)
+        coverage = table_coverage(fit.pooled or fit, influence)
     else:
         coverage = walk_coverage(fit)
         coverage = replace(coverage, states=max(coverage.states, influence.on_prior - _TILE_PRIOR))

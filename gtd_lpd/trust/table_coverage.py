@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gtd_lpd.mspbe.fitting.fit import ValueFit
-from gtd_lpd.saddle.linalg import Vector
+from gtd_lpd.trust.influence import Influence
 
 # An action is missing for a reason if the state had enough visits to show one of probability
 # 5 %. That matters alone if the target takes it there this often.
@@ -43,12 +43,12 @@ class Coverage:
         return min(self.actions + self.states, 1.0)
 
 
-def table_coverage(fit: ValueFit, occupancy: Vector) -> Coverage:
+def table_coverage(fit: ValueFit, influence: Influence) -> Coverage:
     """Sort the gaps in a table by their likely cause."""
     design, choices, totals = fit.design, fit.design.choices, fit.totals
     assert choices is not None
     k = design.copies or 1
-    occupancy = np.abs(occupancy)
+    occupancy = np.abs(influence.occupancy)
     state_visits = totals.visits.reshape(-1, k).sum(axis=1)
     state_occupancy = occupancy.reshape(-1, k).sum(axis=1)
     unvisited = float(state_occupancy[state_visits == 0].sum())
@@ -82,7 +82,7 @@ def table_coverage(fit: ValueFit, occupancy: Vector) -> Coverage:
     )
     return Coverage(
         actions=float(share[systematic].sum()),
-        states=unvisited,
+        states=unvisited + float(influence.looped[influence.looped > _KEY_ENTRY].sum()),
         by_chance=float(share[~systematic].sum() / (occupancy.sum() or 1.0)),
         shift=float(mean * share[on_prior].sum()),
         variance=float(square * np.sum(share[~systematic] ** 2)),

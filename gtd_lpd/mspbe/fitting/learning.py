@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from gtd_lpd._threads import one_blas_thread
 from gtd_lpd.features import NetworkFeatures
-from gtd_lpd.features.neural.perceptron import Array, in_chunks
 from gtd_lpd.features.neural.training import WEIGHT_DECAY, Lesson, rounded, train
+from gtd_lpd.mspbe.fitting.last_layer import solve_last_layer
 from gtd_lpd.mspbe.moments.chain import Chain
 from gtd_lpd.mspbe.moments.correction import Choices
 from gtd_lpd.mspbe.solver.scan import Scan
@@ -21,7 +21,6 @@ _TRACE_DECAYS = (0.9, 0.55)
 # The weight decay where the returns are all noise, at this many steps. Tuned on CartPole, where
 # without it the network learns the noise by heart.
 _NOISE_DECAY, _NOISE_STEPS, _MAX_DECAY = 4.0, 10_000, 3.0
-_RIDGE = 1e-4  # of the mean squared activation, to steady the last layer's LSTD step
 
 
 def trace_decay(network: NetworkFeatures) -> float:
@@ -61,6 +60,9 @@ def trained(
     if choices is not None and choices.ratio is not None:
         follows = follows * np.minimum(choices.ratio, 1)  # Retrace
     carry = follows * keep
+    drawn = choices is not None and choices.policy is None
+    if drawn:  # with no ratio to end it, a whole return would add up the advantages' errors
+        follows = follows * _TRACE_DECAYS[0]
 
     def td_errors() -> tuple[Vector, Vector]:
         values = network.outputs(x)
@@ -73,9 +75,6 @@ def trained(
         # An untrained network's values are no use to bootstrap from, so it starts on returns.
         scan = Scan(carry * (1 - (1 - trace_decay(network)) * (done**2 if fresh else 1)))
         q, errors = td_errors()
-        if choices is not None and (done > 0 or not fresh):
-            _solve_last_layer(network.layers_, x, chain.successor, discount, scan, errors, keep)
-            q, errors = td_errors()
         if not keep.all():
             missed = Scan(follows).backward(errors)[~keep]
             network.unexplained_ = min(round(float(np.sqrt(np.mean(missed**2))), 2), 1.0)
@@ -96,28 +95,6 @@ def trained(
             rng=np.random.default_rng([network.random_state, fresh]),
             codes=codes,
         )
+        if drawn:
+            solve_last_layer(network.layers_, x, step_codes, chain, gamma, td_errors()[1], keep)
     return network
-
-
-def _solve_last_layer(
-    layers: list[Array],
-    x: Array,
-    successor: NDArray[np.intp],
-    discount: Vector,
-    scan: Scan,
-    errors: Vector,
-    keep: NDArray[np.bool_],
-) -> None:
-    """Move the value's last layer to its TD fixed point.
-
-    Off-policy, the returns start out as another policy's, and the passes are too few to carry the
-    difference over a long horizon.
-    """
-    hidden = np.ones((len(x), len(layers[-1])), np.float32)
-    for rows, activations in in_chunks(layers, x):
-        hidden[rows, :-1] = activations[-2]
-    now = hidden[: len(errors)]
-    traces = scan.forward(now * keep[:, None]).astype(np.float32)
-    A = (traces.T @ (now - discount[:, None].astype(np.float32) * hidden[successor])).astype(float)
-    A[np.diag_indices_from(A)] += _RIDGE * np.vdot(now, now) / len(A)
-    layers[-1][:, 0] += np.linalg.solve(A, errors.astype(np.float32) @ traces)

@@ -20,6 +20,8 @@ from gtd_lpd.mspbe.solver.system import Settings, System
 from gtd_lpd.saddle.linalg import Vector
 
 _FINITE = "use gamma below 1, or horizon=H for the return of the first H steps"
+# Off-policy, the few usable steps of a rare state may all loop back to it by chance.
+_SURE_TRAP = 100  # visits, counted by their ratios
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +109,8 @@ def known_zeros(design: Design, moments: Moments | None, totals: Totals) -> NDAr
     if moments is None or isinstance(moments.A, Factored):
         moments = moments_of(design, 0.0, explicit=True)
     trapped = _trapped(design, moments, totals)
+    if design.choices is not None:
+        trapped &= totals.weighted_visits >= _SURE_TRAP
     if moments.b[trapped].any():
         raise ValueError(
             f"gamma=1 needs episodes that terminate, but in these data the policy never gets out "

@@ -19,6 +19,7 @@ from gtd_lpd.policies.target import action_range
 # Of a random policy in each state. The noise in their mean weakens fitted advantages by a
 # sixteenth, if the policy is as random as the log.
 _DRAWS = 16
+_CODE_SCALE = 0.3  # advantages are small beside values, and a network's outputs are all of a size
 _PROBE = 1000  # observations on which a policy shows what kind of actions it gives
 _DOSE_LEVELS = 8  # logged whole numbers with this many values may be amounts, not categories
 _CHUNK_ENTRIES = 4_000_000  # of probabilities, held densely at once
@@ -83,7 +84,7 @@ class Target:
         draws = self._draws(packed)
         centres = np.mean(draws, axis=0).reshape(len(packed), -1)
         mean = sum(self.code.around(draw, centres) for draw in draws) / len(draws)
-        return sp.csr_array(self.code.around(actions, centres) - mean)
+        return sp.csr_array(_CODE_SCALE * (self.code.around(actions, centres) - mean))
 
     def _draws(self, packed: NDArray[Any], unused: Any = None) -> list[NDArray[Any]]:
         def draw(seed: int) -> NDArray[Any]:
