@@ -1,5 +1,7 @@
 """Allowing for the bias of features off-policy, where no unbiased estimate can show it."""
 
+import math
+
 import numpy as np
 
 from gtd_lpd.mspbe.fitting.fit import ValueFit
@@ -15,16 +17,19 @@ from gtd_lpd.saddle.linalg import Vector
 # With importance ratios, only the features' coarseness can hide part of the effect of changing the
 # policy. No data can size that part, so the interval assumes this.
 _MISSED_WITH_RATIOS = 0.35
+_BACK = 0.5  # of that, towards the logging policy: a regression more often shrinks an effect
 _STAND_IN = 2  # times the logging policy's bias, which is only a stand-in for the target's
 
 
-def bias_allowance(fit: ValueFit, values: Vector, start_value: float) -> float:
-    """Return what to add to each side of the interval."""
+def bias_allowance(fit: ValueFit, values: Vector, start_value: float) -> tuple[float, float]:
+    """Return what to add below the interval, and above it."""
     assert fit.correction is not None
-    allowance = 0.0 if fit.prior.is_learned else _STAND_IN * _logged_bias(fit)
-    if fit.correction.network is not None:
-        allowance += missed_effect(fit) * _policy_effect(fit, values, start_value)
-    return allowance
+    both = 0.0 if fit.prior.is_learned else _STAND_IN * _logged_bias(fit)
+    if fit.correction.network is None:
+        return both, both
+    effect, doubt = _policy_effect(fit, values, start_value)
+    away, back = (missed_effect(fit) * math.hypot(share * effect, doubt) for share in (1, _BACK))
+    return (both + back, both + away) if effect > 0 else (both + away, both + back)
 
 
 def missed_effect(fit: ValueFit) -> float:
@@ -37,18 +42,16 @@ def missed_effect(fit: ValueFit) -> float:
     return 1.0 if fit.held_out is None else fit.held_out.missed_effect
 
 
-def _policy_effect(fit: ValueFit, values: Vector, start_value: float) -> float:
-    """Return how far the fit has moved from the logging policy's returns, which are known."""
+def _policy_effect(fit: ValueFit, values: Vector, start_value: float) -> tuple[float, float]:
+    """Return the fit's move from the logging policy's returns, and the size of what cancelled."""
     design, chain = fit.design, fit.design.chain
     scan, rewards = Scan(design.gamma * chain.linked), chain.data.rewards.copy()
     ahead = design.discount * design.state_values(values)[chain.successor]
     rewards[chain.tails] += ahead[chain.tails]
-    effect = abs(start_value - scan.backward(rewards)[chain.starts].mean())
-    if design.choices is not None and design.choices.ratio is None:
-        # Advantages that cancel on average are each still in doubt.
-        advantages = scan.backward(chain.data.rewards - design.rewards)[chain.starts]
-        effect = np.hypot(effect, advantages.std())
-    return float(effect)
+    effect = float(start_value - scan.backward(rewards)[chain.starts].mean())
+    if design.choices is None or design.choices.ratio is not None:
+        return effect, 0.0
+    return effect, float(scan.backward(chain.data.rewards - design.rewards)[chain.starts].std())
 
 
 def _logged_bias(fit: ValueFit) -> float:

@@ -137,9 +137,9 @@ def _off_policy(fit: ValueFit, values: Vector) -> StartEstimate:
     half += (gap := float(coverage.uncovered * value_range))
     if coverage.uncovered > _MOSTLY_UNCOVERED or (coverage.uncovered and not value_range):
         half = math.inf
-    if not (exact or steady):
-        half += bias_allowance(fit, values, fitted)
-    spans = [_widened(fitted, half, influence.shrinkage + coverage.shift)]
+    below, above = (0.0, 0.0) if exact or steady else bias_allowance(fit, values, fitted)
+    low, high = _widened(fitted, half, influence.shrinkage + coverage.shift)
+    spans = [(low - below, high + above)]
     if steady and not exact:
         spans.append(checks["doubly_robust"].interval)
     estimate, scale = _holding(fitted, spans), float(visited.std())

@@ -27,6 +27,7 @@ _WALKERS = 100
 _LONGEST = 300  # steps
 _FADED = 0.05  # the discount at which a walk stops
 _NEIGHBOURS = 100  # enough to show an action that is taken 3 % of the time
+_FEW_NEIGHBOURS, _CHECK_EVERY = 8, 5  # steps between looks at all of those, for numbers
 _GAP_SAMPLE = 1000
 _GAP_MARGIN = 1.5  # times the widest gap between episodes, from which a state is outside the log
 _MAIN_ACTION = 0.1  # a probability; a lesser action may be missing nearby by chance
@@ -80,7 +81,7 @@ def _walk(fit: ValueFit, terrain: Terrain, *, as_target: bool) -> tuple[float, .
     """Walk from the start states.
 
     Return the share of steps that lack the target's action, the mean discount left on leaving the
-    log, and the mean discounted number of steps.
+    log, and the mean discounted number of steps that were checked.
     """
     design, choices, rng = fit.design, fit.design.choices, np.random.default_rng(0)
     assert choices is not None and fit.correction is not None
@@ -102,14 +103,17 @@ def _walk(fit: ValueFit, terrain: Terrain, *, as_target: bool) -> tuple[float, .
     for discount in design.gamma ** np.arange(min(fit.horizon or _LONGEST, _LONGEST)):
         if discount < _FADED or not len(here):
             break
-        distances, near = terrain.index.nearest(here, _NEIGHBOURS)
+        # A number can stand in for its neighbours, so few are needed to take a step.
+        checked = choices.policy is not None or t % _CHECK_EVERY == 0
+        distances, near = terrain.index.nearest(here, _NEIGHBOURS if checked else _FEW_NEIGHBOURS)
         inside = distances[:, 0] <= terrain.radius
         left += discount * np.count_nonzero(~inside) / _WALKERS
         here, near = here[inside], near[inside]
         if not len(here):
             break
-        steps += discount * len(here)
-        lacking += discount * lacks(near).sum()
+        if checked:
+            steps += discount * len(here)
+            lacking += discount * lacks(near).sum()
         odds = (appeal[near] if as_target else 1.0) / np.arange(1, near.shape[1] + 1) ** 2 + 1e-12
         taken = near[np.arange(len(near)), (odds / rng.exponential(size=near.shape)).argmax(axis=1)]
         here = (after[taken] + (here - states[taken]) @ carried)[~chain.data.terminated[taken]]
