@@ -160,6 +160,12 @@ def _coverage(fit: ValueFit, start: StartEstimate) -> Iterator[Finding]:
             "interval takes them to be like those that it only just reached.",
             serious=serious_gaps,
         )
+    if not influence.determined:
+        yield Finding(
+            "Poor coverage: the log does not pin the start value down with these features. Log "
+            "more steps, or use a stronger prior.",
+            serious=True,
+        )
     if influence.effective_size < _FEWEST_EFFECTIVE_STEPS:
         yield Finding(
             f"Poor coverage: the effective sample size is only {influence.effective_size:.0f} of "

@@ -100,7 +100,7 @@ def _walk(fit: ValueFit, terrain: Terrain, *, as_target: bool) -> tuple[float, .
 
     here = states[rng.choice(chain.starts, _WALKERS)]
     steps = lacking = left = 0.0
-    for discount in design.gamma ** np.arange(min(fit.horizon or _LONGEST, _LONGEST)):
+    for t, discount in enumerate(design.gamma ** np.arange(min(fit.horizon or _LONGEST, _LONGEST))):
         if discount < _FADED or not len(here):
             break
         # A number can stand in for its neighbours, so few are needed to take a step.

@@ -23,6 +23,9 @@ from gtd_lpd.mspbe.moments.target import Target
 
 _MAX_COPIED_ENTRIES = 30_000_000  # of features copied for each action: about 400 MB
 _TILE_TRACE_DECAY = 0.75
+_USEFUL_DECAY = 0.3  # a shorter trace changes little, and makes each product several times dearer
+_LANDMARK_PRIORS = (300.0, 20.0, 2.0, 0.2, 0.02)  # from noisy returns to deterministic ones
+_OFF_POLICY_PRIORS = (0.5, 2.5, 12.5)
 
 
 def encoders_for(plan: Plan, chain: Chain, *, off_policy: bool) -> list[Encoder]:
@@ -110,10 +113,12 @@ class Candidate:
         return isinstance(self.encoder.inner, LearnedFeatures)
 
     def default_priors(self) -> tuple[float, ...]:
-        """Return the strengths to try, in order, until one does worse than the last."""
+        """Return the strengths to try, in order."""
+        if self.is_learned and self.correction is None:
+            return _LANDMARK_PRIORS
         if self.is_learned:
-            # Off-policy the prior pulls towards the logging policy, unseen by held-out returns.
-            return (300.0, 20.0, 2.0, 0.2, 0.02) if self.correction is None else (0.3,)
+            # Noisy ratios can leave A nearly singular, unless the prior grows with them.
+            return tuple(self._ratio_noise * prior for prior in _OFF_POLICY_PRIORS)
         if isinstance(self.encoder.inner, MultiScaleTiles):
             return (1.0, 10.0)
         if self.design.kind is Kind.TABLE:
@@ -131,9 +136,13 @@ class Candidate:
         if streaming or not (self.is_learned or (tiles and not plan.settings.penalised)):
             return 0.0
         # A trace multiplies importance ratios, so the noisier they are, the shorter it must be.
-        noise = max(float(np.mean(self.design.ratio**2)), 1.0)
         decay = trace_decay(self.encoder.inner.network_) if self.is_learned else _TILE_TRACE_DECAY
-        return round(decay / noise, 2)
+        decay = round(decay / self._ratio_noise, 2)
+        return decay if decay >= _USEFUL_DECAY else 0.0
+
+    @property
+    def _ratio_noise(self) -> float:
+        return max(round(float(np.mean(self.design.ratio**2)), 1), 1.0)
 
 
 def can_copy(encoder: Encoder, chain: Chain, target: Target) -> bool:

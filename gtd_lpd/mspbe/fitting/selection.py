@@ -101,17 +101,22 @@ def _trial(plan: Plan, candidate: Candidate, streaming: bool) -> Selection:
     rough = ROUGH
     if not candidate.is_learned:  # whose penalties act only on what the network leaves
         rough = replace(ROUGH, rho=plan.settings.rho, l1=plan.settings.l1)
+    # Off-policy the prior pulls towards the logging policy, which held-out returns cannot show.
+    # So the weakest one that can be solved is taken. Otherwise, go on until the error rises.
+    weakest = candidate.is_learned and candidate.correction is not None
     for visits in priors:
         strength = max(visits, _LEAST_TRIAL_PRIOR) if visits and design.gamma == 1 else visits
         prior = Prior.of(strength, design, totals, zeros)
         start = prior.start(rough) if best.trial_weights is None else best.trial_weights
         fit = minimise(prior.applied_to(moments), rough, start)
-        if fit.residual > _FAILED:
+        if fit.residual > _FAILED or (weakest and not fit.converged and visits != priors[-1]):
             continue
         held_out = HeldOut.of(design, fit.weights, unseen)
         if held_out.error >= best.error:
             break
         best = Selection(candidate, visits, held_out, fit.weights)
+        if weakest:
+            break
     return best
 
 
