@@ -87,9 +87,9 @@ class NetworkFeatures(Featurizer):
 
     def transform(self, X: Any) -> NDArray[np.float64]:
         """Return the dense (n, 1 + width) features."""
-        x = self.inputs(X)
-        refuse_if_large(f"{len(x):,} rows", 8 * len(x) * self.width, "use smaller batches")
-        features = np.ones((len(x), 1 + self.width))
+        x, width = self.inputs(X), len(self.layers_[-1])
+        refuse_if_large(f"{len(x):,} rows", 8 * len(x) * width, "use smaller batches")
+        features = np.ones((len(x), width))
         for rows, activations in in_chunks(self.layers_, x):
             features[rows, 1:] = activations[-2]
         return features

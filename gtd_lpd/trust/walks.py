@@ -29,6 +29,7 @@ _FADED = 0.05  # the discount at which a walk stops
 _NEIGHBOURS = 100  # enough to show an action that is taken 3 % of the time
 _FEW_NEIGHBOURS, _CHECK_EVERY = 8, 5  # steps between looks at all of those, for numbers
 _GAP_SAMPLE = 1000
+_LEAST_RADIUS = 0.25  # deviations; where states repeat exactly, there are no gaps to go by
 _GAP_MARGIN = 1.5  # times the widest gap between episodes, from which a state is outside the log
 _MAIN_ACTION = 0.1  # a probability; a lesser action may be missing nearby by chance
 _SAME_ACTION = 0.01  # of the actions' deviation
@@ -40,10 +41,11 @@ _CHANCE = 0.02  # the share of steps that seems uncovered even in a good log
 
 @dataclass(frozen=True, eq=False)
 class Terrain:
-    """The log's states on a common scale, and how far from them a state is outside the log."""
+    """The log's states on a common scale, their usual gap, and the gap that is outside the log."""
 
     states: Vector
     index: Neighbours
+    spacing: float
     radius: float
 
     @classmethod
@@ -56,8 +58,8 @@ class Terrain:
         distances, found = index.nearest(states[sample], _NEIGHBOURS)
         others = chain.blocks[found] != chain.blocks[sample, None]
         gaps = np.where(others, distances, distances[:, -1:]).min(axis=1)
-        # Where states repeat exactly, any other would be outside, but for the second term.
-        return cls(states, index, max(_GAP_MARGIN * gaps.max(), states.std(axis=0).max() / 4))
+        radius = max(_GAP_MARGIN * gaps.max(), _LEAST_RADIUS)
+        return cls(states, index, float(np.median(gaps)), radius)
 
 
 def walk_coverage(fit: ValueFit) -> Coverage:
@@ -108,15 +110,20 @@ def _walk(fit: ValueFit, terrain: Terrain, *, as_target: bool) -> tuple[float, .
         distances, near = terrain.index.nearest(here, _NEIGHBOURS if checked else _FEW_NEIGHBOURS)
         inside = distances[:, 0] <= terrain.radius
         left += discount * np.count_nonzero(~inside) / _WALKERS
-        here, near = here[inside], near[inside]
+        here, near, close = here[inside], near[inside], distances[inside] <= terrain.radius
         if not len(here):
             break
         if checked:
             steps += discount * len(here)
             lacking += discount * lacks(near).sum()
-        odds = (appeal[near] if as_target else 1.0) / np.arange(1, near.shape[1] + 1) ** 2 + 1e-12
+        odds = close * (appeal[near] if as_target else 1.0) / np.arange(1, near.shape[1] + 1) ** 2
+        odds[:, 0] += 1e-12  # the nearest, if no close step will do
         taken = near[np.arange(len(near)), (odds / rng.exponential(size=near.shape)).argmax(axis=1)]
-        here = (after[taken] + (here - states[taken]) @ carried)[~chain.data.terminated[taken]]
+        # An offset of the usual gap is noise, which would add up over the steps.
+        offset = here - states[taken]
+        length = np.maximum(np.linalg.norm(offset, axis=1, keepdims=True), terrain.spacing + 1e-12)
+        offset *= 1 - terrain.spacing / length
+        here = (after[taken] + offset @ carried)[~chain.data.terminated[taken]]
     return lacking / (steps or 1.0), left, steps / _WALKERS
 
 

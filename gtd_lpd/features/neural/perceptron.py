@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import block_diag
 
 Array = NDArray[Any]
 
@@ -23,6 +24,19 @@ def initial_layers(sizes: Sequence[int], rng: np.random.Generator) -> list[Array
         layer[:-1] = rng.normal(0, (len(layer) - 1) ** -0.5, layer[:-1].shape)
     layers[0][-1] = rng.normal(0, _KINK_SPREAD, sizes[1])
     return layers
+
+
+def mean_of(networks: Sequence[Sequence[Array]]) -> list[Array]:
+    """Return one wider network whose outputs are the mean of these networks'."""
+    merged = []
+    for depth, layers in enumerate(zip(*networks, strict=True)):
+        weights, biases = [layer[:-1] for layer in layers], [layer[-1] for layer in layers]
+        if depth == len(networks[0]) - 1:
+            merged.append(np.vstack([*weights, np.sum(biases, axis=0)]) / len(layers))
+        else:
+            joined = block_diag(*weights) if depth else np.hstack(weights)
+            merged.append(np.vstack([joined, np.concatenate(biases)]))
+    return merged
 
 
 def forward(layers: Sequence[Array], x: Array) -> list[Array]:

@@ -14,6 +14,7 @@ from gtd_lpd.features import LearnedFeatures, MultiScaleTiles, SmoothFeatures
 from gtd_lpd.features.auto import featurizers, network_for
 from gtd_lpd.features.base import Kind
 from gtd_lpd.features.encoder import Encoder
+from gtd_lpd.features.neural.perceptron import mean_of
 from gtd_lpd.mspbe.fitting.learning import started, trace_decay, trained
 from gtd_lpd.mspbe.fitting.plan import Plan
 from gtd_lpd.mspbe.moments.chain import Chain
@@ -23,8 +24,9 @@ from gtd_lpd.mspbe.moments.target import Target
 
 _MAX_COPIED_ENTRIES = 30_000_000  # of features copied for each action: about 400 MB
 _TILE_TRACE_DECAY = 0.75
+_NOISY, _ENSEMBLE = 0.45, 3  # the unexplained share of the returns, and the networks trained then
 _USEFUL_DECAY = 0.3  # a shorter trace changes little, and makes each product several times dearer
-_LANDMARK_PRIORS = (300.0, 20.0, 2.0, 0.2, 0.02)  # from noisy returns to deterministic ones
+_LANDMARK_PRIORS = (1e5, 300.0, 20.0, 2.0, 0.2, 0.02)  # from noisy returns to deterministic ones
 _OFF_POLICY_PRIORS = (0.5, 2.5, 12.5)
 
 
@@ -97,7 +99,12 @@ class Candidate:
 
     def _learned(self, network: Any, keep: NDArray[np.bool_]) -> Candidate:
         chain, encoder = self.chain, self.encoder
-        network = trained(network, chain, self.gamma, self.choices, keep)
+        # Noisy returns leave a network at the mercy of its random draws, which a mean evens out.
+        noisy = keep.all() and self.choices is None and network.unexplained_ > _NOISY
+        draws = range(_ENSEMBLE if noisy else 1)
+        members = [trained(network, chain, self.gamma, self.choices, keep, seed) for seed in draws]
+        network = members[0]
+        network.layers_ = mean_of([member.layers_ for member in members])
         if self.provisional:
             obs = chain.data.obs.reshape(len(chain), -1)[keep]
             encoder = Encoder(encoder.layout, clone(encoder.inner).fit_around(network, obs))

@@ -15,9 +15,9 @@ from gtd_lpd.mspbe.moments.correction import Choices
 from gtd_lpd.mspbe.solver.scan import Scan
 from gtd_lpd.saddle.linalg import Vector
 
-# Lambda where the network explains all of the returns, and none. A lower one leaves more of the
-# network's errors in its targets, and less of the returns' noise.
-_TRACE_DECAYS = (0.9, 0.55)
+# Lambda falls between these values, as the unexplained share of the returns rises between those. A
+# lower one leaves more of the network's errors in its targets, and less of the returns' noise.
+_TRACE_DECAYS, _NOISE_LEVELS = (0.9, 0.35), (0.4, 0.8)
 # The weight decay where the returns are all noise, at this many steps. Tuned on CartPole, where
 # without it the network learns the noise by heart.
 _NOISE_DECAY, _NOISE_STEPS, _MAX_DECAY = 4.0, 10_000, 3.0
@@ -25,7 +25,7 @@ _NOISE_DECAY, _NOISE_STEPS, _MAX_DECAY = 4.0, 10_000, 3.0
 
 def trace_decay(network: NetworkFeatures) -> float:
     """Return the lambda that suits the noise in the returns."""
-    return float(np.interp(network.unexplained_**2, (0, 1), _TRACE_DECAYS))
+    return float(np.interp(network.unexplained_, _NOISE_LEVELS, _TRACE_DECAYS))
 
 
 def started(network: NetworkFeatures, chain: Chain, gamma: float, choices: Choices | None) -> None:
@@ -46,6 +46,7 @@ def trained(
     gamma: float,
     choices: Choices | None,
     keep: NDArray[np.bool_],
+    seed: int,
 ) -> NetworkFeatures:
     """Return a copy of `network`, trained further on the steps in `keep`."""
     network, n = deepcopy(network), len(chain)
@@ -92,7 +93,7 @@ def trained(
             lesson,
             rows=np.flatnonzero(keep),
             passes=network.passes,
-            rng=np.random.default_rng([network.random_state, fresh]),
+            rng=np.random.default_rng([network.random_state, fresh, seed]),
             codes=codes,
         )
         if drawn:

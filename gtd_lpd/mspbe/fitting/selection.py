@@ -112,10 +112,10 @@ def _trial(plan: Plan, candidate: Candidate, streaming: bool) -> Selection:
         if fit.residual > _FAILED or (weakest and not fit.converged and visits != priors[-1]):
             continue
         held_out = HeldOut.of(design, fit.weights, unseen)
-        if held_out.error >= best.error:
-            break
-        best = Selection(candidate, visits, held_out, fit.weights)
-        if weakest:
+        if held_out.error < best.error:
+            best = Selection(candidate, visits, held_out, fit.weights)
+        # The first two priors may differ by less than the noise.
+        if weakest or (best.held_out is not held_out and visits not in priors[:2]):
             break
     return best
 
