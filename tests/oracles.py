@@ -99,3 +99,27 @@ def linear_system(size, seed, episodes=300, length=60, gamma=0.9):
     slope = np.linalg.solve(np.eye(size) - gamma * F.T, w)
     offset = gamma * 0.3**2 * np.trace(P) / (1 - gamma)
     return data, lambda points: points @ slope - np.sum(points @ P * points, axis=1) - offset
+
+
+def steered(seed, size=1, episodes=150, length=40, noise=0.5, actions=None):
+    """Steps of x' = 0.8 x + 0.3 mean(a) + noise that pay x. By default a is Gaussian."""
+    rng = np.random.default_rng(seed)
+    draw = actions or (lambda rng, shape: rng.normal(0, noise, (*shape, size)))
+    a, x = draw(rng, (episodes, length)), rng.normal(0, 0.1, (episodes, length + 1))
+    x[:, 0] *= 3
+    for t in range(length):
+        x[:, t + 1] += 0.8 * x[:, t] + 0.3 * a[:, t].reshape(episodes, -1).mean(axis=1)
+    n = episodes * length
+    return gl.Transitions(
+        obs=x[:, :-1].reshape(n, 1),
+        actions=a.reshape(n, *a.shape[2:]),
+        rewards=x[:, :-1].ravel(),
+        next_obs=x[:, 1:].reshape(n, 1),
+        terminated=np.zeros(n, bool),
+        truncated=np.arange(n) % length == length - 1,
+    )
+
+
+def steered_value(x, push, gamma=0.9):
+    """The value in `steered` of a policy whose mean action is always `push`."""
+    return (x + 0.3 * push * gamma / (1 - gamma)) / (1 - 0.8 * gamma)

@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 import gtd_lpd as gl
 from gtd_lpd_envs import reference_policy
-from tests.oracles import changed, ignoring, rms
+from tests.oracles import changed, ignoring, rms, steered, steered_value
 from tests.toy_envs import (
     AUTORESET_MODES,
     Clock,
@@ -207,3 +207,38 @@ def test_one_iteration_warns_with_the_residual(car):
     with ignoring("disagrees"), pytest.warns(ConvergenceWarning, match=r"residual of \d"):
         result = gl.evaluate_transitions(car, features="tile", max_iter=1)
     assert not result.converged and "NOT converged" in str(result)
+
+
+@pytest.mark.parametrize("features", ["auto", "tile"])
+def test_a_huge_reward_offset_keeps_the_shape_and_shows_in_the_summary(features):
+    data = steered(0, episodes=80)
+    shifted = changed(data, rewards=data.rewards + 1e6)
+    result = gl.evaluate_transitions(shifted, gamma=0.9, features=features)
+    truth = steered_value(data.obs[:, 0], 0.0)
+    assert rms(result.value(data.obs) - 1e7 - truth) < 0.4 * truth.std()
+    assert f"{result.start_value:.4g}" not in str(result)
+
+
+@pytest.mark.parametrize("scale", [1e200, 1e-200])
+def test_rewards_whose_squares_overflow_are_refused(scale):
+    data = steered(0, episodes=5)
+    with pytest.raises(ValueError, match="rescale the rewards"):
+        gl.evaluate_transitions(changed(data, rewards=scale * data.rewards))
+
+
+@pytest.mark.parametrize("features", ["auto", "tile", "pca"])
+@pytest.mark.parametrize("sentinel", [-9999.0, 1e12])
+def test_one_wild_observation_does_not_flatten_the_rest(features, sentinel):
+    data = steered(0, episodes=80)
+    wild = changed(data, obs=np.where(np.arange(len(data))[:, None] == 0, sentinel, data.obs))
+    result = gl.evaluate_transitions(wild, gamma=0.9, features=features)
+    truth = steered_value(data.obs[:, 0], 0.0)
+    assert rms(result.value(data.obs) - truth) < 0.4 * truth.std()
+
+
+def test_disagreement_with_the_returns_names_more_causes_than_the_features():
+    # Every step looks the same, so the observation hides how many are left.
+    t = np.arange(3000) % 30
+    log = {"obs": 0 * t, "reward": 1.0 * (t == 29), "terminated": t == 29, "truncated": t < 0}
+    with pytest.warns(gl.EvaluationWarning, match="hide part of the state.*autoreset.*features"):
+        gl.evaluate_transitions(log, gamma=0.9)
