@@ -1,5 +1,6 @@
 """An evaluation in a dozen lines of text."""
 
+import math
 import textwrap
 
 import numpy as np
@@ -13,7 +14,7 @@ _CHECKS = {"weighted_is": "importance sampling", "doubly_robust": "doubly robust
 def summary(result: Record) -> str:
     """Return what printing a result shows."""
     settings, (low, high) = result.settings, result.start_interval
-    digits = digits_for(result.start_value, high - low)
+    digits = digits_for(result.start_value, min(high - low, result.holdout_spread or math.inf))
     interval = f"95% interval {low:.{digits}g} to {high:.{digits}g}"
     rows = [("start value", f"{result.start_value:.{digits}g}  ({interval})")]
     for name, label in _CHECKS.items():

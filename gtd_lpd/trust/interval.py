@@ -131,6 +131,8 @@ def _off_policy(fit: ValueFit, values: Vector) -> StartEstimate:
         names = ("weighted_is", "doubly_robust")
         checks = {name: e for name, e in zip(names, found, strict=True) if e is not None}
         steady = weights_are_steady(design) and "doubly_robust" in checks
+        if not steady:  # the episodes that would carry most of the weight were not seen
+            checks = {name: Estimate.around(e.value, math.inf) for name, e in checks.items()}
 
     errors, half = _sampling_error(fit, values, influence, coverage.variance)
     value_range = max(np.ptp(np.append(visited, 0.0)), np.abs(design.chain.data.rewards).max())

@@ -115,7 +115,7 @@ def _walk(fit: ValueFit, terrain: Terrain, *, as_target: bool) -> tuple[float, .
             break
         if checked:
             steps += discount * len(here)
-            lacking += discount * lacks(near).sum()
+            lacking += discount * lacks(near, close).sum()
         odds = close * (appeal[near] if as_target else 1.0) / np.arange(1, near.shape[1] + 1) ** 2
         odds[:, 0] += 1e-12  # the nearest, if no close step will do
         taken = near[np.arange(len(near)), (odds / rng.exponential(size=near.shape)).argmax(axis=1)]
@@ -136,18 +136,20 @@ def _linear_model(chain: Chain, states: Vector, codes: Vector) -> tuple[Vector, 
     return weights[:size], codes @ weights[size:]
 
 
-def _never_taken(policy: sp.csr_array, logged: NDArray[Any], near: NDArray[np.intp]) -> Vector:
-    """Return the target's probability of the Discrete actions that no neighbour took."""
+def _never_taken(
+    policy: sp.csr_array, logged: NDArray[Any], near: NDArray[np.intp], close: NDArray[np.bool_]
+) -> Vector:
+    """Return the target's probability of the Discrete actions that no close neighbour took."""
     wanted = policy[near[:, 0]].tocoo()
-    missing = ~(logged[near][wanted.row] == wanted.col[:, None]).any(axis=1)
+    missing = ~(np.where(close, logged[near], -1)[wanted.row] == wanted.col[:, None]).any(axis=1)
     missing &= (wanted.data >= _MAIN_ACTION) | (np.bincount(logged, None, policy.shape[1]) == 0)[
         wanted.col
     ]
     return np.bincount(wanted.row, wanted.data * missing, len(near))
 
 
-def _beside_the_log(codes: Vector, n_numbers: int, near: NDArray[np.intp]) -> Vector:
-    """Say where the neighbours' actions all lie to one side of the target's.
+def _beside_the_log(codes: Vector, n_numbers: int, near: NDArray[np.intp], close: Any) -> Vector:
+    """Say where the neighbours' actions all lie to one side of the target's, close or not.
 
     The codes are centred on the target. The first `n_numbers` are distances along each number.
     """

@@ -106,7 +106,8 @@ def _trial(plan: Plan, candidate: Candidate, streaming: bool) -> Selection:
     weakest = candidate.is_learned and candidate.correction is not None
     for visits in priors:
         strength = max(visits, _LEAST_TRIAL_PRIOR) if visits and design.gamma == 1 else visits
-        prior = Prior.of(strength, design, totals, zeros)
+        # Even with no prior, a rough solve must start from the values' offset.
+        prior = replace(Prior.of(1.0, design, totals, zeros), visits=strength)
         start = prior.start(rough) if best.trial_weights is None else best.trial_weights
         fit = minimise(prior.applied_to(moments), rough, start)
         if fit.residual > _FAILED or (weakest and not fit.converged and visits != priors[-1]):
