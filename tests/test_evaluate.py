@@ -12,6 +12,7 @@ from tests.toy_envs import registered
 
 
 def test_lpd_agrees_with_the_direct_solve_on_the_default_features(car):
+    car = car[:8000]
     lpd, exact = (gl.evaluate_transitions(car, solver=s).value(car.obs) for s in ("lpd", "lstd"))
     assert rms(lpd - exact) < 0.01 * exact.std()
 

@@ -10,6 +10,7 @@ import numpy as np
 from gtd_lpd._text import digits_for
 from gtd_lpd.features.base import Kind
 from gtd_lpd.mspbe.fitting.fit import ValueFit
+from gtd_lpd.mspbe.solver.scan import Scan
 from gtd_lpd.trust.bias import missed_effect
 from gtd_lpd.trust.estimates import ENOUGH_EPISODES
 from gtd_lpd.trust.horizon import beyond_the_log
@@ -124,7 +125,12 @@ def _held_out(fit: ValueFit) -> Iterator[Finding]:
         yield Finding("The fit's error could not be measured on held-out steps.")
         return
     spread, size = float(held.observed.std()), float(np.abs(held.observed).mean())
-    if held.error > _WORSE * spread and held.error > _VISIBLE * size:
+    # The held-out episodes may be more alike than the rest, as where few are ever paid.
+    returns = Scan(fit.design.gamma * fit.design.chain.linked).backward(
+        fit.design.chain.data.rewards
+    )
+    complete = returns + fit.design.cut_weights * fit.totals.constant
+    if held.error > _WORSE * max(spread, complete.std()) and held.error > _VISIBLE * size:
         yield Finding(
             f"The fit disagrees with the observed returns of held-out steps: it misses them by "
             f"{held.error:.3g}, and a constant by {spread:.3g}. There may be too few "

@@ -73,3 +73,9 @@ def test_shuffled_rows_have_no_start_value(car):
         gl.evaluate_transitions(car, features="tile").value(car.obs),
         atol=0.1,
     )
+
+
+def test_held_out_episodes_that_happen_to_be_alike_raise_no_alarm():
+    episode, t = np.divmod(np.arange(600), 3)
+    log = {"episode": episode, "obs": t, "reward": 1.0 * (t == 2) * (episode % 5 == 0)}
+    assert not gl.evaluate_transitions(log, last_row="terminated").diagnostics

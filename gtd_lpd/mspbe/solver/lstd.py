@@ -18,6 +18,7 @@ from gtd_lpd.saddle.linalg import Matrix, Vector, to_dense
 _SHIFT = 1e-9
 SOLVED = 1e-6  # a direct solve that leaves a greater relative residual has found no solution
 _GMRES = {"rtol": 1e-10, "restart": 100, "maxiter": 5}  # ample, with so close a preconditioner
+_FULL_ROW, _FEW = 0.4, 0.01  # shares of the columns, and of the rows
 _MAX_REFINEMENTS, _PROGRESS = 20, 0.9  # refinement stops once it leaves this share of the error
 
 
@@ -78,9 +79,24 @@ def _inverse(M: Matrix) -> Callable[[Vector], Vector]:
     M = shifted(M, _SHIFT)
     if not sp.issparse(M):
         return partial(lu_solve, lu_factor(M, overwrite_a=True), check_finite=False)
-    # A's pattern is nearly symmetric, and this ordering leaves far less fill than the default.
-    symmetric = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
-    return splu(sp.csc_array(M), permc_spec="MMD_AT_PLUS_A", **symmetric).solve
+    M = sp.csr_array(M)
+    full = np.diff(M.indptr) > _FULL_ROW * M.shape[0]
+    if not 0 < full.sum() < _FEW * len(full):
+        # A's pattern is nearly symmetric, and this ordering leaves far less fill than the default.
+        symmetric = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
+        return splu(sp.csc_array(M), permc_spec="MMD_AT_PLUS_A", **symmetric).solve
+    # A few full rows, such as a constant's, make the ordering crawl. They go in a Schur complement.
+    inner, below = _inverse(M[~full][:, ~full]), M[full][:, ~full]
+    coupled = inner(M[~full][:, full].toarray())
+    schur = lu_factor(M[full][:, full].toarray() - below @ coupled)
+
+    def solve(c: Vector) -> Vector:
+        x, rest = np.empty_like(c), inner(c[~full])
+        x[full] = lu_solve(schur, c[full] - below @ rest)
+        x[~full] = rest - coupled @ x[full]
+        return x
+
+    return solve
 
 
 def _refined(M: Matrix, c: Vector) -> tuple[Vector, float]:
