@@ -20,7 +20,7 @@ from gtd_lpd.saddle.linalg import Vector
 _TRACE_DECAYS, _NOISE_LEVELS = (0.9, 0.35), (0.4, 0.8)
 # The weight decay where the returns are all noise, at this many steps. Tuned on CartPole, where
 # without it the network learns the noise by heart.
-_NOISE_DECAY, _NOISE_STEPS, _MAX_DECAY = 4.0, 10_000, 3.0
+_NOISE_DECAY, _NOISE_STEPS, _MAX_DECAY = 4.0, 10_000, 1.0
 
 
 def trace_decay(network: NetworkFeatures) -> float:
