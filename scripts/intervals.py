@@ -36,21 +36,24 @@ def policies(env: str) -> tuple[Any, Any, float]:
     return table, 0.7 * table + 0.3 / table.shape[1], truth
 
 
-def interval(trial: Trial, target: Any, behavior: Any, seed: int) -> tuple[float, float]:
+def interval(trial: Trial, target: Any, behavior: Any, seed: int) -> tuple[float, ...]:
+    """Return the interval, the start value, the plain mean return, and whether there was a warning."""
     on_policy = trial.kind == "on-policy"
     actor = target if on_policy else behavior
     data = gl.collect(trial.env, actor, n_steps=trial.n_steps, seed=seed, progress=False)
     if trial.kind == "Q fit":
         data = dataclasses.replace(data, behavior_prob=None)
-    with warnings.catch_warnings(action="ignore", category=gl.EvaluationWarning):
-        return gl.evaluate_transitions(
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        result = gl.evaluate_transitions(
             data, gamma=GAMMA, features=trial.features, policy=None if on_policy else target
-        ).start_interval
+        )
+    return *result.start_interval, result.start_value, result.monte_carlo_return, bool(caught)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=200)
+    parser.add_argument("--n-jobs", type=int, default=-1)
     args = parser.parse_args()
     taxi = max(env for env in gym.registry if env.startswith("Taxi-v"))
     trials = [
@@ -63,17 +66,20 @@ def main() -> None:
         trials += [Trial(env, n_steps, features, kind) for kind in ("ratios", "Q fit")]
 
     print(
-        "| env | steps | features | data | true value | covered | median width |\n"
-        + "|---" * 7
+        "| env | steps | features | data | true value | covered | median width | warned "
+        + "| error / mean return's |\n"
+        + "|---" * 9
         + "|"
     )
     for trial in trials:
         *pair, truth = policies(trial.env)
         jobs = (delayed(interval)(trial, *pair, seed) for seed in range(args.seeds))
-        low, high = np.array(Parallel(n_jobs=-1)(jobs)).T
+        low, high, *values, warned = np.array(Parallel(n_jobs=args.n_jobs)(jobs)).T
+        ours, plain = np.sqrt(np.mean((np.array(values) - truth) ** 2, axis=1))
         print(
             f"| {trial.env} | {trial.n_steps:,} | {trial.features} | {trial.kind} | {truth:.3f} "
-            f"| {np.mean((low <= truth) & (truth <= high)):.1%} | {np.median(high - low):.3g} |",
+            f"| {np.mean((low <= truth) & (truth <= high)):.1%} | {np.median(high - low):.3g} "
+            f"| {warned.mean():.1%} | {f'{ours / plain:.2f}' * (trial.kind == 'on-policy')} |",
             flush=True,
         )
 

@@ -1,4 +1,4 @@
-"""Fit MountainCar with tile and PCA features in each mode; print error, iterations and time.
+"""Fit MountainCar with the default, tile and PCA features in each mode; print error, iterations and time.
 
 Error is the RMSE over the deviation of the true values. The solver's own error is the same
 measure against the direct solve of the same problem. SC-SC needs a penalty, which biases it.
@@ -26,7 +26,7 @@ def main() -> None:
     data = gl.collect(case.env, case.policy, n_steps=args.n_steps, seed=args.seed)
     states = fresh_states(case, args.seed)
     truth = true_values(case, states, args.seed)
-    runs = [("auto", 0.0, ["auto"])]
+    runs = [("auto", 0.0, ["auto", "direct", "smoothing"]), ("auto", args.rho, ["sc-sc"])]
     for features in ("tile", "pca"):
         runs.append((features, 0.0, ["direct", "smoothing"]))
         runs.append((features, args.rho, ["sc-sc", "direct", "smoothing"]))
@@ -36,7 +36,9 @@ def main() -> None:
     )
     for features, rho, modes in runs:
         options = {"gamma": case.gamma, "features": features, "rho": rho}
-        exact = gl.evaluate_transitions(data, solver="lstd", **options).value(states)
+        # With a penalty, the direct solve of the learned features would take minutes.
+        closest = {"tol": 1e-5} if features == "auto" and rho else {"solver": "lstd"}
+        exact = gl.evaluate_transitions(data, **closest, **options).value(states)
         for mode in modes:
             start = time.perf_counter()
             result = gl.evaluate_transitions(data, mode=mode, **options)

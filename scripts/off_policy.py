@@ -1,4 +1,4 @@
-"""Print the off-policy tables: ICU-Sepsis, its measured form, continuous actions, and Graph.
+"""Print the off-policy tables: ICU-Sepsis, its measured form, and continuous actions.
 
 Name parts to run only those. The continuous part needs --agents, and takes d3rlpy as a rival.
 """

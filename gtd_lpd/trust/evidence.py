@@ -17,7 +17,7 @@ from gtd_lpd.trust.estimates import Estimate, quantile
 from gtd_lpd.trust.interval import StartEstimate
 from gtd_lpd.trust.table_coverage import Coverage
 
-_COMPARED_STEPS = 50_000  # on which two policies' actions are compared; more would only cost memory
+_COMPARED_STEPS = 15_000  # on which two policies' actions are compared, for every pair
 # Similar policies part ways rarely but then widely, which a short run may not show. As in the
 # "plus four" interval of a proportion, up to this many episodes are added in which they differ.
 _PSEUDO_EPISODES = 4

@@ -9,6 +9,7 @@ from gtd_lpd.saddle.linalg import Matrix, Vector
 from gtd_lpd.saddle.mirrored import PairProduct
 
 _SWEEPS = 100  # of occupancy; it need only be roughly right
+_SETTLED = 0.02  # the relative change in a sweep at which they stop sooner
 _ROUNDING = 1e-9  # of a diagonal entry, in a sum that should be at least 0
 
 
@@ -55,6 +56,8 @@ def _tilt(A: sp.csr_array, diagonal: Vector) -> Vector | float:
             # Jacobi sweeps on A'u = diagonal count the visits that follow from the logged ones.
             visits = ones.copy()
             for _ in range(_SWEEPS):
-                visits += 1 - backwards @ visits / safe
+                visits += (change := 1 - backwards @ visits / safe)
+                if (np.abs(change) < _SETTLED * visits).all():
+                    break
             return np.maximum(visits, 1.0) ** power
     return 1.0
