@@ -37,7 +37,7 @@ def policies(env: str) -> tuple[Any, Any, float]:
 
 
 def interval(trial: Trial, target: Any, behavior: Any, seed: int) -> tuple[float, ...]:
-    """Return the interval, the start value, the plain mean return, and whether there was a warning."""
+    """Return the interval, the start value, the plain mean return, and whether it warned."""
     on_policy = trial.kind == "on-policy"
     actor = target if on_policy else behavior
     data = gl.collect(trial.env, actor, n_steps=trial.n_steps, seed=seed, progress=False)

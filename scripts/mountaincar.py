@@ -1,4 +1,4 @@
-"""Fit MountainCar with the default, tile and PCA features in each mode; print error, iterations and time.
+"""Fit MountainCar with default, tile and PCA features in each mode; print error and time.
 
 Error is the RMSE over the deviation of the true values. The solver's own error is the same
 measure against the direct solve of the same problem. SC-SC needs a penalty, which biases it.
