@@ -1,7 +1,9 @@
 """Off-policy fits with continuous, compound and many Discrete actions."""
 
 import tracemalloc
+import warnings
 
+import gymnasium as gym
 import numpy as np
 import pytest
 
@@ -127,3 +129,19 @@ def test_memory_does_not_grow_with_features_times_actions():
 def test_an_action_of_the_wrong_shape(log):
     with pytest.raises(ValueError, match=r"shape"):
         gl.evaluate_transitions(log, policy=lambda obs: [0.0, 0.0, 0.0])
+
+
+@pytest.mark.parametrize("library", ["stable_baselines3", "d3rlpy"])
+def test_a_real_model_as_the_target(library):
+    with warnings.catch_warnings(action="ignore"):
+        module = pytest.importorskip(library)
+        if library == "d3rlpy":
+            model = module.algos.SACConfig().create()
+            model.build_with_env(gym.make("Pendulum-v1"))
+        else:
+            model = module.SAC("MlpPolicy", "Pendulum-v1", seed=0)
+    log = gl.collect("Pendulum-v1", "random", n_steps=20_000, seed=0)
+    result = gl.evaluate_transitions(log, policy=model, gamma=0.9)
+    run = gl.collect("Pendulum-v1", model, n_steps=100_000, seed=1)
+    truth = np.mean(run.rewards.reshape(-1, 200) @ 0.9 ** np.arange(200))
+    assert result.start_interval[0] < truth < result.start_interval[1]

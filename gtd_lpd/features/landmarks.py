@@ -20,7 +20,9 @@ _TREE_DIMENSIONS = 20  # beyond these, comparing all pairs is quicker than a k-d
 _MAX_COMPARED = 8000  # landmarks in a set, where all pairs are compared
 _SLACK = 1 / 6  # for each dimension, how much farther than the nearest a found neighbour may be
 _RADIUS_SAMPLE = 5000
-_RADIUS_MARGIN = 2.0  # times the widest gap in the data, so that fresh states are rarely outside
+# A landmark is near within twice a gap in the data. In the first set that is the widest gap, so
+# that fresh states are rarely outside all sets. In the others it is this quantile.
+_RADIUS_MARGIN, _USUAL_GAP = 2.0, 0.99
 
 
 class LandmarkFeatures(Featurizer):
@@ -70,8 +72,9 @@ class LandmarkFeatures(Featurizer):
         self._indexes = [Neighbours(points) for points in sets]
         sample = X[rng.permutation(len(X))[:_RADIUS_SAMPLE]]
         # The second nearest, since the nearest may be the state itself.
-        gaps = [index.nearest(sample, 2)[0].max() for index in self._indexes]
-        self.radii_ = _RADIUS_MARGIN * np.array(gaps)
+        first, *finer = (index.nearest(sample, 2)[0][:, -1] for index in self._indexes)
+        usual = [np.quantile(gaps, _USUAL_GAP) for gaps in finer]
+        self.radii_ = _RADIUS_MARGIN * np.array([first.max(), *usual])
         return self
 
     def transform(self, X: Any) -> sp.csr_matrix:
