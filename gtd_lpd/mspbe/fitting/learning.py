@@ -15,9 +15,10 @@ from gtd_lpd.mspbe.moments.correction import Choices
 from gtd_lpd.mspbe.solver.scan import Scan
 from gtd_lpd.saddle.linalg import Vector
 
-# Lambda falls between these values, as the unexplained share of the returns rises between those. A
-# lower one leaves more of the network's errors in its targets, and less of the returns' noise.
-_TRACE_DECAYS, _NOISE_LEVELS = (0.9, 0.35), (0.4, 0.8)
+# Lambda at these unexplained shares of the returns. A lower one leaves more of the network's errors
+# in its targets, and less of the returns' noise.
+_TRACE_DECAYS, _NOISE_LEVELS = (0.97, 0.9, 0.9, 0.35), (0.03, 0.1, 0.4, 0.8)
+_MAX_OFF_POLICY_DECAY = 0.9  # since a trace adds up the advantages' errors
 # The weight decay where the returns are all noise, at this many steps. Tuned on CartPole, where
 # without it the network learns the noise by heart.
 _NOISE_DECAY, _NOISE_STEPS, _MAX_DECAY = 4.0, 10_000, 1.0
@@ -25,7 +26,9 @@ _NOISE_DECAY, _NOISE_STEPS, _MAX_DECAY = 4.0, 10_000, 1.0
 
 def trace_decay(network: NetworkFeatures) -> float:
     """Return the lambda that suits the noise in the returns."""
-    return float(np.interp(network.unexplained_, _NOISE_LEVELS, _TRACE_DECAYS))
+    decay = float(np.interp(network.unexplained_, _NOISE_LEVELS, _TRACE_DECAYS))
+    has_heads = network.layers_[-1].shape[1] > 1
+    return min(decay, _MAX_OFF_POLICY_DECAY) if has_heads else decay
 
 
 def started(network: NetworkFeatures, chain: Chain, gamma: float, choices: Choices | None) -> None:
@@ -63,7 +66,7 @@ def trained(
     carry = follows * keep
     drawn = choices is not None and choices.policy is None
     if drawn:  # with no ratio to end it, a whole return would add up the advantages' errors
-        follows = follows * _TRACE_DECAYS[0]
+        follows = follows * _MAX_OFF_POLICY_DECAY
 
     def td_errors() -> tuple[Vector, Vector]:
         values = network.outputs(x)
