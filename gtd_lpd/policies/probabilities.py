@@ -20,8 +20,8 @@ from gtd_lpd.policies.kinds import check_policy
 from gtd_lpd.policies.seeding import Streams
 
 _DISCRETE_ONLY = (
-    "off-policy evaluation of continuous or compound actions is not supported, only of Discrete "
-    "ones; run the policy in its env with evaluate_policy"
+    "continuous or compound actions are not supported where the logged ones are Discrete, or in "
+    "action_probabilities"
 )
 
 

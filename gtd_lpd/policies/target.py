@@ -11,18 +11,13 @@ from gtd_lpd.policies.probabilities import action_probabilities
 
 # Logged actions that span more than this are identifiers or measurements, not choices.
 _MAX_ACTIONS = 10_000
+CHUNK_ENTRIES = 4_000_000  # of probabilities, held densely at once
 
 
 def action_range(policy: Any, data: Transitions, *, deterministic: bool) -> tuple[int, int]:
     """Return the first action and the number of actions, for a Discrete action space."""
     layout, actions = data.action_layout, data.actions
-    known = np.isfinite(layout.high).all()
-    if layout.size != 1 or (known and not layout.discrete[0]) or (actions % 1).any():
-        raise ValueError(
-            "off-policy evaluation of continuous or compound actions is not supported, only of "
-            "Discrete ones; run the target policy in its env with evaluate_policy"
-        )
-    if known:
+    if np.isfinite(layout.high).all():
         return int(layout.low[0]), int(layout.high[0] - layout.low[0]) + 1
     low, high = int(actions.min()), int(actions.max())
     start = min(low, 0)
@@ -34,16 +29,18 @@ def action_range(policy: Any, data: Transitions, *, deterministic: bool) -> tupl
     ends = data.truncated.copy()
     ends[-1] = True
     obs = np.concatenate([data.obs, data.next_obs[ends & ~data.terminated]])
-    wanted = action_probabilities(
-        policy, obs, data.layout, action_start=start, deterministic=deterministic
-    )
-    width = wanted.shape[1]
+    width, lowest, size = 0, _MAX_ACTIONS, max(CHUNK_ENTRIES // span, 1)
+    for part in np.split(obs, range(size, len(obs), size)):
+        wanted = action_probabilities(
+            policy, part, data.layout, action_start=start, deterministic=deterministic
+        )
+        width, lowest = max(width, wanted.shape[1]), min(lowest, int(wanted.any(axis=0).argmax()))
     actor = as_actor(
         policy, data.layout, Actions.numbered(start, None), deterministic=deterministic
     )
     space = getattr(policy, "action_space", None)
     if actor.numbers_actions and not hasattr(space, "n"):
-        first = min(low, start + int(wanted.any(axis=0).argmax()))
+        first = min(low, start + lowest)
         return first, max(high + 1, start + width) - first
     if not actor.numbers_actions and low > 0 and width in (high, high - low + 1):
         # Numbered from 0, the columns would not reach the last logged action.

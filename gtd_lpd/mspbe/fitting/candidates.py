@@ -27,7 +27,9 @@ _TILE_TRACE_DECAY = 0.75
 _NOISY, _ENSEMBLE = 0.45, 3  # the unexplained share of the returns, and the networks trained then
 _USEFUL_DECAY = 0.3  # a shorter trace changes little, and makes each product several times dearer
 _LANDMARK_PRIORS = (1e5, 300.0, 20.0, 2.0, 0.2, 0.02)  # from noisy returns to deterministic ones
-_OFF_POLICY_PRIORS = (0.5, 2.5, 12.5)
+_OFF_POLICY_PRIOR = 0.5
+_PRIOR_FOR_VARIANCE = 2  # of the ratios; with half as much, ICU-Sepsis's A is nearly singular
+_FALLBACKS = (1, 5, 25)
 
 
 def encoders_for(plan: Plan, chain: Chain, *, off_policy: bool) -> list[Encoder]:
@@ -125,7 +127,8 @@ class Candidate:
             return _LANDMARK_PRIORS
         if self.is_learned:
             # Noisy ratios can leave A nearly singular, unless the prior grows with them.
-            return tuple(self._ratio_noise * prior for prior in _OFF_POLICY_PRIORS)
+            least = _OFF_POLICY_PRIOR + _PRIOR_FOR_VARIANCE * (self._ratio_noise - 1)
+            return tuple(round(least * factor, 1) for factor in _FALLBACKS)
         if isinstance(self.encoder.inner, MultiScaleTiles):
             return (1.0, 10.0)
         if self.design.kind is Kind.TABLE:

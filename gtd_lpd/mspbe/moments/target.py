@@ -14,7 +14,7 @@ from gtd_lpd.data import Layout, Transitions
 from gtd_lpd.features.actions import ActionCode
 from gtd_lpd.policies.probabilities import action_probabilities
 from gtd_lpd.policies.sampling import sample_actions
-from gtd_lpd.policies.target import action_range
+from gtd_lpd.policies.target import CHUNK_ENTRIES, action_range
 
 # Of a random policy in each state. The noise in their mean weakens fitted advantages by a
 # sixteenth, if the policy is as random as the log.
@@ -22,7 +22,6 @@ _DRAWS = 16
 _CODE_SCALE = 0.3  # advantages are small beside values, and a network's outputs are all of a size
 _PROBE = 1000  # observations on which a policy shows what kind of actions it gives
 _DOSE_LEVELS = 8  # logged whole numbers with this many values may be amounts, not categories
-_CHUNK_ENTRIES = 4_000_000  # of probabilities, held densely at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +63,7 @@ class Target:
         if len(code.counts) > 1:
             draws = self._draws(packed, unused)
             return sp.csr_array(sum(map(code.one_hot, draws)) / len(draws))
-        size, parts = max(_CHUNK_ENTRIES // code.n_actions, 1), []
+        size, parts = max(CHUNK_ENTRIES // code.n_actions, 1), []
         for first in range(0, len(packed), size):
             rows = action_probabilities(
                 self.policy,
