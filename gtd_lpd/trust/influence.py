@@ -115,7 +115,7 @@ def _errors_of_the_prior(fit: ValueFit, on_prior: Vector) -> Vector:
 
 
 def _enlarged(fit: ValueFit, errors: Vector) -> Vector:
-    """Return the TD errors. A table's are enlarged, since an entry fitted to one visit has none."""
+    """Return the TD errors; in a table, as they would be with each step left out of the fit."""
     design = fit.design
     if design.kind is not Kind.TABLE:
         return errors
@@ -127,4 +127,4 @@ def _enlarged(fit: ValueFit, errors: Vector) -> Vector:
     # and cancel between two policies that share them.
     signs = np.random.default_rng(0).choice([-1.0, 1.0], len(errors))
     typical = signs * np.sqrt(np.mean(errors[repeated] ** 2))
-    return np.where(repeated, errors * np.sqrt(visits / np.where(repeated, visits - 1, 1)), typical)
+    return np.where(repeated, errors * visits / np.where(repeated, visits - 1, 1), typical)

@@ -29,7 +29,7 @@ class Coverage:
     by_chance
         The share of the target's steps that fall in many small gaps, as any finite log has.
     shift, variance
-        Of the start value, if those gaps are like the entries that the log only just reached.
+        Of the start value, if those gaps are like the entries that the log did reach.
     """
 
     actions: float = 0.0
@@ -80,10 +80,16 @@ def table_coverage(fit: ValueFit, influence: Influence) -> Coverage:
     mean, square = (
         np.average(gains**power, weights=occupancy[rare]) if rare.any() else 0.0 for power in (1, 2)
     )
+    # Where the target's main action has no usable data, it is likely to gain as it does elsewhere.
+    main = on_prior & (chance > _MAIN_ACTION)
+    usual = occupancy @ (fit.solve.weights - fit.prior.center) / (occupancy.sum() or 1.0)
+    shift = mean * share[on_prior & ~main].sum() + usual * (
+        share[main].sum() + influence.looped.sum()
+    )
     return Coverage(
         actions=float(share[systematic].sum()),
         states=unvisited + float(influence.looped[influence.looped > _KEY_ENTRY].sum()),
         by_chance=float(share[~systematic].sum() / (occupancy.sum() or 1.0)),
-        shift=float(mean * share[on_prior].sum()),
+        shift=float(shift),
         variance=float(square * np.sum(share[~systematic] ** 2)),
     )

@@ -32,6 +32,7 @@ _GAP_SAMPLE = 1000
 _LEAST_RADIUS = 0.25  # deviations; where states repeat exactly, there are no gaps to go by
 _GAP_MARGIN = 1.5  # times the widest gap between episodes, from which a state is outside the log
 _MAIN_ACTION = 0.1  # a probability; a lesser action may be missing nearby by chance
+_BANDWIDTH = 0.3  # deviations, within which an action appeals about as the target's own does
 _SAME_ACTION = 0.01  # of the actions' deviation
 # The logged actions' squared distance from the target's, in their own deviations, summed over
 # entries. For Gaussian noise it is the log of the mean squared importance ratio.
@@ -90,10 +91,13 @@ def _walk(fit: ValueFit, terrain: Terrain, *, as_target: bool) -> tuple[float, .
     chain, choices = design.chain.untimed, choices.untimed or choices
     states, n = terrain.states, len(chain)
     if choices.policy is None:
-        codes, appeal = choices.taken.toarray(), np.ones(n)
+        codes = choices.taken.toarray()
         carried, effects = _linear_model(chain, states, codes)
         n_numbers = np.count_nonzero(fit.correction.target.code.counts == 0)
         lacks = partial(_beside_the_log, codes, int(n_numbers))
+        # The closer a step's action is to the target's, the less the linear model has to correct.
+        d = codes[:, :n_numbers] / (_BANDWIDTH * codes[:, :n_numbers].std(axis=0) + _SAME_ACTION)
+        appeal = 1 / (1 + (d**2).sum(axis=1)) ** 2
     else:
         lacks = partial(_never_taken, choices.policy, choices.taken.indices)
         appeal = choices.chosen if choices.ratio is None else choices.ratio

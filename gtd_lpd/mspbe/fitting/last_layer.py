@@ -15,7 +15,9 @@ from gtd_lpd.mspbe.solver.scan import Scan
 
 _TRACE_DECAY = 0.8
 _PRODUCTS = 150  # of the hidden layer's leading components with the entries of the actions' codes
-_PRIOR = 20  # pseudo-steps at the trained weights
+# Off-policy, A may be nearly singular, with or without a prior. A penalty on the change ignores the
+# directions in which A is no larger than its noise, whose square grows with the number of steps.
+_DAMPING = 0.1
 _RANK_TOLERANCE = 1e-6  # of variances, for activations in single precision
 
 
@@ -49,8 +51,8 @@ def solve_last_layer(
         trace[:] = scan.forward(1.0 * column * keep)
     discount = (gamma * ~chain.data.terminated).astype(np.float32)
     features[:, : basis.shape[1]] -= discount[:, None] * white[chain.successor]
-    A = traces @ features + _PRIOR * np.eye(len(traces))
-    change = np.linalg.solve(A, traces @ td_errors.astype(np.float32))
+    A, b = (traces @ features).astype(float), traces @ td_errors.astype(np.float32)
+    change = np.linalg.solve(A.T @ A + _DAMPING * n * np.eye(len(A)), A.T @ b)
 
     value, rescaling, reshaping = np.split(change, np.cumsum([basis.shape[1], codes.shape[1]]))
     last[:, 0] += basis @ value
