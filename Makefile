@@ -16,8 +16,10 @@ test: $(VENV)/has-test
 	$(BIN)/lint-imports
 	$(BIN)/pytest -q -n auto --maxprocesses 4
 
-test-sb3: $(VENV)/has-test-sb3
-	$(BIN)/pytest -q -k "sb3 or stable_baselines3 or d3rlpy"
+# d3rlpy pins an older Gymnasium, so these tests get their own environment.
+test-sb3:
+	$(MAKE) VENV=.venv-sb3 .venv-sb3/has-test-sb3
+	.venv-sb3/bin/pytest -q -k "sb3 or stable_baselines3 or d3rlpy"
 
 $(VENV)/has-%: pyproject.toml gtd_lpd/mspbe/solver/_kernels.c | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
@@ -27,4 +29,4 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 clean:
-	rm -rf .venv build dist *.egg-info demo.npz demo.png gtd_lpd/mspbe/solver/*.so
+	rm -rf .venv .venv-sb3 build dist *.egg-info demo.npz demo.png gtd_lpd/mspbe/solver/*.so
