@@ -15,6 +15,7 @@ GAMMA = 0.99
 NOISE = 0.3  # of the action bound
 # The agent's action times the first number, plus the second times the bound.
 TARGETS = [(1.0, 0.0), (0.85, 0.0), (0.7, 0.0), (1.2, 0.0), (1.0, 0.15), (1.0, -0.15)]
+EPISODES = 200  # for a true value, where the env has no batched version
 ROLLOUT = 700  # steps, after which 0.1 % of the discount is left
 
 
@@ -33,7 +34,7 @@ def targets(env: str, args: argparse.Namespace) -> dict[str, gl.BatchPolicy]:
 def true_value(env: str, policy: Any) -> float:
     """Return the mean return of episodes that no time limit cuts."""
     envs = make_batched(env, 5000, max_episode_steps=None)
-    envs = envs or gym.make_vec(env, 30, "sync", max_episode_steps=ROLLOUT + 1)
+    envs = envs or gym.make_vec(env, EPISODES, "sync", max_episode_steps=ROLLOUT + 1)
     obs, _ = envs.reset(seed=1)
     total, weight = 0.0, np.ones(envs.num_envs)
     for _ in range(ROLLOUT):
