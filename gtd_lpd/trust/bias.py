@@ -14,32 +14,32 @@ from gtd_lpd.mspbe.solver.scan import Scan
 from gtd_lpd.mspbe.solver.solve import minimise
 from gtd_lpd.saddle.linalg import Vector
 
-# With importance ratios, only the features' coarseness can hide part of the effect of changing the
-# policy. No data can size that part, so the interval assumes this.
-_MISSED_WITH_RATIOS = 0.35
+# With ratios or a copy of the features for each action, only the features' coarseness can hide
+# part of the effect of changing the policy. The interval allows for up to this share.
+_MOST_BLURRED = 0.35
 _BACK = 0.5  # of that, towards the logging policy: a regression more often shrinks an effect
 _STAND_IN = 2  # times the logging policy's bias, which is only a stand-in for the target's
 
 
 def bias_allowance(fit: ValueFit, values: Vector, start_value: float) -> tuple[float, float]:
     """Return what to add below the interval, and above it."""
-    assert fit.correction is not None
     both = 0.0 if fit.prior.is_learned else _STAND_IN * _logged_bias(fit)
-    if fit.correction.network is None:
-        return both, both
     effect, doubt = _policy_effect(fit, values, start_value)
     away, back = (missed_effect(fit) * math.hypot(share * effect, doubt) for share in (1, _BACK))
     return (both + back, both + away) if effect > 0 else (both + away, both + back)
 
 
 def missed_effect(fit: ValueFit) -> float:
-    """Return the share by which a network may have the effect of changing the policy wrong.
-
-    Without ratios, that effect is the network's advantages, and held-out steps show their error.
-    """
-    if fit.design.choices is not None and fit.design.choices.ratio is not None:
-        return _MISSED_WITH_RATIOS
-    return 1.0 if fit.held_out is None else fit.held_out.missed_effect
+    """Return the share by which the fit may have the effect of changing the policy wrong."""
+    held, choices = fit.held_out, fit.design.choices
+    assert fit.correction is not None and choices is not None
+    if fit.correction.network is not None and choices.ratio is None:
+        # The effect is the network's advantages, and held-out steps show their error.
+        return 1.0 if held is None else held.missed_effect
+    if fit.correction.network is not None or held is None or not held.observed.std():
+        return _MOST_BLURRED
+    # The effect is a sum of differences in value, which fixed features blur as they do the values.
+    return min(held.error / float(held.observed.std()), _MOST_BLURRED)
 
 
 def _policy_effect(fit: ValueFit, values: Vector, start_value: float) -> tuple[float, float]:

@@ -179,12 +179,7 @@ def _coverage(fit: ValueFit, start: StartEstimate) -> Iterator[Finding]:
             serious=True,
         )
     if not (table or start.steady):
-        allowance = "twice what they show on the logging policy"
-        if fit.correction.network is not None:
-            allowance = (
-                f"an error of {missed_effect(fit):.0%} in the fitted effect of changing policy"
-            )
         yield Finding(
             "Off-policy, the features' bias cannot be measured directly. The interval allows for "
-            f"{allowance}."
+            f"an error of {missed_effect(fit):.0%} in the fitted effect of changing policy."
         )

@@ -1,8 +1,11 @@
+import dataclasses
+
 import gymnasium as gym
 import numpy as np
 import pytest
 
 import gtd_lpd as gl
+from gtd_lpd_envs import reference_policy
 from tests.oracles import ignoring
 
 
@@ -79,3 +82,19 @@ def test_held_out_episodes_that_happen_to_be_alike_raise_no_alarm():
     episode, t = np.divmod(np.arange(600), 3)
     log = {"episode": episode, "obs": t, "reward": 1.0 * (t == 2) * (episode % 5 == 0)}
     assert not gl.evaluate_transitions(log, last_row="terminated").diagnostics
+
+
+@pytest.mark.parametrize("probabilities", [True, False])
+def test_off_policy_it_allows_for_the_effect_that_tiles_blur(probabilities):
+    env, target = "MountainCar-v0", reference_policy("MountainCar-v0")
+    truth = gl.evaluate_policy(env, target, n_steps=400_000, seed=9, features="tile")
+    explore = gl.StochasticPolicy(
+        lambda obs: 0.1 + 0.7 * np.eye(3)[2 * (obs[:, 1] >= 0)], batch=True
+    )
+    held = 0
+    for seed in range(6):
+        log = gl.collect(env, explore, n_steps=30_000, seed=seed)
+        log = log if probabilities else dataclasses.replace(log, behavior_prob=None)
+        low, high = gl.evaluate_transitions(log, policy=target, features="tile").start_interval
+        held += low < truth.monte_carlo_return < high < low + 5
+    assert held >= 5
