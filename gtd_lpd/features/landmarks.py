@@ -42,8 +42,8 @@ class LandmarkFeatures(Featurizer):
 
     def __init__(
         self,
-        shares: Sequence[float] = (0.005, 0.04, 0.5),
-        max_landmarks: int = 50_000,
+        shares: Sequence[float] = (0.005, 0.04, 1.0),
+        max_landmarks: int = 100_000,
         random_state: int = 0,
     ) -> None:
         self.shares = shares

@@ -41,8 +41,8 @@ class LearnedFeatures(Featurizer):
     def __init__(
         self,
         network: NetworkFeatures | None = None,
-        shares: Sequence[float] = (0.005, 0.04, 0.5),
-        max_landmarks: int = 50_000,
+        shares: Sequence[float] = (0.005, 0.04, 1.0),
+        max_landmarks: int = 100_000,
         random_state: int = 0,
     ) -> None:
         self.network = network

@@ -38,8 +38,8 @@ def missed_effect(fit: ValueFit) -> float:
         return 1.0 if held is None else held.missed_effect
     if fit.correction.network is not None or held is None or not held.observed.std():
         return _MOST_BLURRED
-    # The effect is a sum of differences in value, which fixed features blur as they do the values.
-    return min(held.error / float(held.observed.std()), _MOST_BLURRED)
+    # The effect is a sum of differences between two values, each of which fixed features blur.
+    return min(math.sqrt(2) * held.error / float(held.observed.std()), _MOST_BLURRED)
 
 
 def _policy_effect(fit: ValueFit, values: Vector, start_value: float) -> tuple[float, float]:

@@ -23,6 +23,7 @@ from gtd_lpd.mspbe.moments.design import Design
 from gtd_lpd.mspbe.moments.target import Target
 
 _MAX_COPIED_ENTRIES = 30_000_000  # of features copied for each action: about 400 MB
+_MAX_STREAMED_LANDMARKS = 15_000  # in a set; their A and C are explicit, and fill in
 _TILE_TRACE_DECAY = 0.75
 _NOISY, _ENSEMBLE = 0.45, 3  # the unexplained share of the returns, and the networks trained then
 _USEFUL_DECAY = 0.3  # a shorter trace changes little, and makes each product several times dearer
@@ -43,6 +44,14 @@ def encoders_for(plan: Plan, chain: Chain, *, off_policy: bool) -> list[Encoder]
         else Encoder.fitted(option, data.layout, chain.states, len(data))
         for option in options
     ]
+
+
+def for_streaming(encoder: Encoder) -> Encoder:
+    """Return default features whose A and C stay small, however many batches are added up."""
+    if not must_learn(encoder.inner):
+        return encoder
+    fewer = clone(encoder.inner).set_params(max_landmarks=_MAX_STREAMED_LANDMARKS)
+    return replace(encoder, inner=fewer)
 
 
 def must_learn(featurizer: Any) -> bool:

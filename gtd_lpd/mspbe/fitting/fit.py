@@ -14,6 +14,7 @@ from gtd_lpd._progress import stage
 from gtd_lpd.data import Transitions
 from gtd_lpd.features.base import Kind
 from gtd_lpd.features.encoder import Encoder
+from gtd_lpd.mspbe.fitting.candidates import for_streaming
 from gtd_lpd.mspbe.fitting.horizon import Staged, candidate_for, staged_design
 from gtd_lpd.mspbe.fitting.induction import Induction
 from gtd_lpd.mspbe.fitting.plan import Plan
@@ -90,6 +91,8 @@ def fit_values(
     prepared = prepared or Prepared.of(plan, data, off_policy=[target is not None])
     chain, encoders = prepared.chain, prepared.encoders[target is not None]
     streaming = len(chain) < len(data) or more is not None
+    if streaming and plan.features == "auto":
+        encoders = list(map(for_streaming, encoders))
     candidates = [candidate_for(plan, encoder, chain, target) for encoder in encoders]
     selection = select(plan, candidates, streaming=streaming)
     chosen, decay = selection.candidate, selection.candidate.decay(plan, streaming)
