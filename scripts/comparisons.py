@@ -137,6 +137,15 @@ def copies(seeds: int) -> None:
         print(f"{kind}: a winner in {winners:.1%} of runs, and any real gap in {gaps:.1%}")
 
 
+def time_both_ways(log: Any, policies: dict[str, Any], options: dict[str, Any]) -> Any:
+    began = time.process_time()
+    gl.compare_policies(log, policies, **options)
+    middle = time.process_time()
+    for policy in policies.values():
+        gl.evaluate_transitions(log, policy=policy, **options)
+    return middle - began, time.process_time() - middle
+
+
 def speed(_: int) -> None:
     """Ten policies on one log, in CPU time. The comparison also fits the logging policy."""
     best, clinicians = (sepsis.targets()[name] for name in ("best common action", "clinicians"))
@@ -153,13 +162,9 @@ def speed(_: int) -> None:
             "MountainCar, learned features": (car, rules, {}),
         }
         for case, (log, policies, options) in cases.items():
-            gl.evaluate_transitions(log, **options)  # so that neither pays for the imports
-            began = time.process_time()
-            gl.compare_policies(log, policies, **options)
-            together = time.process_time() - began
-            for policy in policies.values():
-                gl.evaluate_transitions(log, policy=policy, **options)
-            apart = time.process_time() - began - together
+            # The best of three rounds, since the machine has slow spells.
+            rounds = [time_both_ways(log, policies, options) for _ in range(3)]
+            together, apart = np.min(rounds, axis=0)
             print(f"{case}: {together:.2f} s against {apart:.2f} s, ratio {together / apart:.2f}")
 
 

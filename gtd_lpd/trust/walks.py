@@ -99,7 +99,8 @@ def _walk(fit: ValueFit, terrain: Terrain, *, as_target: bool) -> tuple[float, .
         d = codes[:, :n_numbers] / (_BANDWIDTH * codes[:, :n_numbers].std(axis=0) + _SAME_ACTION)
         appeal = 1 / (1 + (d**2).sum(axis=1)) ** 2
     else:
-        lacks = partial(_never_taken, choices.policy, choices.taken.indices)
+        least = np.where(choices.taken.sum(axis=0) > 0, _MAIN_ACTION, 0.0)
+        lacks = partial(_never_taken, choices.policy, choices.taken.indices, least)
         appeal = choices.chosen if choices.ratio is None else choices.ratio
         carried, effects = _linear_model(chain, states, np.zeros((n, 0)))
     after = states[chain.successor] - as_target * effects
@@ -141,15 +142,16 @@ def _linear_model(chain: Chain, states: Vector, codes: Vector) -> tuple[Vector, 
 
 
 def _never_taken(
-    policy: sp.csr_array, logged: NDArray[Any], near: NDArray[np.intp], close: NDArray[np.bool_]
+    policy: sp.csr_array, logged: NDArray[Any], least: Vector, near: NDArray[np.intp], close: Any
 ) -> Vector:
-    """Return the target's probability of the Discrete actions that no close neighbour took."""
-    wanted = policy[near[:, 0]].tocoo()
-    missing = ~(np.where(close, logged[near], -1)[wanted.row] == wanted.col[:, None]).any(axis=1)
-    missing &= (wanted.data >= _MAIN_ACTION) | (np.bincount(logged, None, policy.shape[1]) == 0)[
-        wanted.col
-    ]
-    return np.bincount(wanted.row, wanted.data * missing, len(near))
+    """Return the target's probability of the Discrete actions that no close neighbour took.
+
+    An action counts from its `least` probability on.
+    """
+    wanted = policy[near[:, 0]]
+    rows, actions = np.repeat(np.arange(len(near)), np.diff(wanted.indptr)), wanted.indices
+    missing = ~(np.where(close, logged[near], -1)[rows] == actions[:, None]).any(axis=1)
+    return np.bincount(rows, wanted.data * (missing & (wanted.data >= least[actions])), len(near))
 
 
 def _beside_the_log(codes: Vector, n_numbers: int, near: NDArray[np.intp], close: Any) -> Vector:
