@@ -13,6 +13,7 @@ from gtd_lpd._checks import check_int, check_real, refuse_if_large
 from gtd_lpd._progress import stage
 from gtd_lpd.features.base import Featurizer
 
+SHARES, MAX_LANDMARKS = (0.005, 0.04, 1.0), 100_000
 _NEIGHBOURS = 6
 _SHARPNESS = 3  # the power of a landmark's weight; a higher one follows the nearest more closely
 _FEWEST = 4 * _NEIGHBOURS  # landmarks in a set; fewer would all be everyone's neighbours
@@ -42,8 +43,8 @@ class LandmarkFeatures(Featurizer):
 
     def __init__(
         self,
-        shares: Sequence[float] = (0.005, 0.04, 1.0),
-        max_landmarks: int = 100_000,
+        shares: Sequence[float] = SHARES,
+        max_landmarks: int = MAX_LANDMARKS,
         random_state: int = 0,
     ) -> None:
         self.shares = shares

@@ -10,7 +10,7 @@ from sklearn.base import clone
 
 from gtd_lpd._threads import one_blas_thread
 from gtd_lpd.features.base import Featurizer
-from gtd_lpd.features.landmarks import LandmarkFeatures
+from gtd_lpd.features.landmarks import MAX_LANDMARKS, SHARES, LandmarkFeatures
 from gtd_lpd.features.network import NetworkFeatures
 from gtd_lpd.features.neural.perceptron import input_gradients
 
@@ -41,8 +41,8 @@ class LearnedFeatures(Featurizer):
     def __init__(
         self,
         network: NetworkFeatures | None = None,
-        shares: Sequence[float] = (0.005, 0.04, 1.0),
-        max_landmarks: int = 100_000,
+        shares: Sequence[float] = SHARES,
+        max_landmarks: int = MAX_LANDMARKS,
         random_state: int = 0,
     ) -> None:
         self.network = network

@@ -148,10 +148,10 @@ def _never_taken(
 
     An action counts from its `least` probability on.
     """
-    wanted = policy[near[:, 0]]
-    rows, actions = np.repeat(np.arange(len(near)), np.diff(wanted.indptr)), wanted.indices
-    missing = ~(np.where(close, logged[near], -1)[rows] == actions[:, None]).any(axis=1)
-    return np.bincount(rows, wanted.data * (missing & (wanted.data >= least[actions])), len(near))
+    wanted = policy[near[:, 0]].tocoo()
+    missing = ~(np.where(close, logged[near], -1)[wanted.row] == wanted.col[:, None]).any(axis=1)
+    missing &= wanted.data >= least[wanted.col]
+    return np.bincount(wanted.row, wanted.data * missing, len(near))
 
 
 def _beside_the_log(codes: Vector, n_numbers: int, near: NDArray[np.intp], close: Any) -> Vector:
