@@ -53,6 +53,9 @@ class Soap:
             self._bases[side] = np.linalg.qr((image + _TINY * basis)[:, order])[0]
             self._squares = self._squares.take(order, axis=side)
         self._mean = self._rotated(mean)
+        # The squares stay with the old axes. Where those saw no gradient and the new ones do, the
+        # step would have no bound.
+        np.maximum(self._squares, self._mean**2, out=self._squares)
 
     def _rotated(self, matrix: Array) -> Array:
         for side, basis in self._bases.items():
