@@ -50,3 +50,4 @@ Policy = (
     Callable[[Any], Any] | Model | BatchActions | BatchProbabilities | Table | Literal["random"]
 )
 Features = Literal["auto", "tile", "pca", "onehot"] | Transformer | Callable[[Any], Any]
+OffPolicy = Literal["auto", "simulator", "direct"]

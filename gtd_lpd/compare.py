@@ -6,13 +6,14 @@ from typing import Any, Unpack
 
 from gtd_lpd._options import lists_fit_options
 from gtd_lpd._progress import showing_progress
-from gtd_lpd._types import Policy
+from gtd_lpd._types import OffPolicy, Policy
 from gtd_lpd.comparing.attempts import attempt_all, conclude
 from gtd_lpd.comparing.inputs import check_policies, check_unused, is_env
 from gtd_lpd.comparing.judging import LogJudge, judge_run
 from gtd_lpd.data.logs.options import split_options
 from gtd_lpd.evaluate import LogFitOptions
 from gtd_lpd.mspbe.fitting.plan import Plan
+from gtd_lpd.offpolicy.choice import check_route
 from gtd_lpd.results import Comparison
 from gtd_lpd.results.calls import call_text
 from gtd_lpd.results.standings import LOGGED
@@ -34,6 +35,7 @@ def compare_policies(
     n_jobs: int | None = None,
     progress: bool = True,
     deterministic: bool = True,
+    off_policy: OffPolicy = "auto",
     **options: Unpack[LogFitOptions],
 ) -> Comparison:
     """Evaluate several policies on the same episodes, and say which gaps between them are real.
@@ -49,6 +51,8 @@ def compare_policies(
         In an env, about the steps of each policy. All get the same number of whole episodes.
     seed, n_jobs, progress, deterministic
         As for `collect`. Fits to a log are the same whatever the seed.
+    off_policy
+        From a log, as for `evaluate_transitions`. Any simulator is learned once for all.
     columns, labels, last_row, one_step, encoding, delimiter, decimal
         As for `read_transitions`.
     **options
@@ -59,11 +63,16 @@ def compare_policies(
     steps = _N_STEPS if n_steps is None else n_steps
     run = RunOptions.checked(steps, seed, n_jobs, progress, deterministic)
     given: dict[str, Any] = {"deterministic": None if deterministic else False}
+    check_route(off_policy, None)
+    given["off_policy"] = None if off_policy == "auto" else off_policy
     if from_env:
         check_unused(reading, "reading a log")
+        check_unused({"off_policy": given["off_policy"]}, "evaluating from a log")
         given |= {"n_steps": run.n_steps, "seed": run.seed}
-        shared: dict[str, Any] = {**given, "deterministic": deterministic, "progress": progress}
-        runs = collect_paired(source, policies, n_jobs=n_jobs, **shared)
+        shared: dict[str, Any] = {"n_steps": run.n_steps, "seed": run.seed, "progress": progress}
+        runs = collect_paired(
+            source, policies, n_jobs=n_jobs, deterministic=deterministic, **shared
+        )
         with showing_progress(progress):
             attempts = attempt_all(partial(judge_run, plan), runs, run.workers)
     else:
@@ -72,7 +81,7 @@ def compare_policies(
             open_log(source, reading, n_jobs=n_jobs, progress=progress) as (sample, more),
             showing_progress(progress),
         ):
-            judge = LogJudge.of(plan, sample, more, deterministic)
+            judge = LogJudge.of(plan, sample, more, deterministic, off_policy)
             # The workers of a streamed log are busy reading it.
             workers = Workers(1) if more else run.workers
             attempts = attempt_all(judge, {**policies, LOGGED: None}, workers)

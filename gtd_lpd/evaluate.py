@@ -7,13 +7,16 @@ from gtd_lpd._files import PathLike
 from gtd_lpd._notes import keeping_notes
 from gtd_lpd._options import FitOptions, lists_fit_options
 from gtd_lpd._progress import showing_progress
-from gtd_lpd._types import EnvLike, Features, Policy
+from gtd_lpd._types import EnvLike, Features, OffPolicy, Policy
+from gtd_lpd.data import Transitions
 from gtd_lpd.data.logs.options import ReadOptions, split_options
-from gtd_lpd.data.transitions import check_has_actions
-from gtd_lpd.mspbe.fitting.fit import fit_values
+from gtd_lpd.mspbe.fitting.fit import Stream
 from gtd_lpd.mspbe.fitting.plan import Plan
+from gtd_lpd.mspbe.fitting.prepared import Prepared
 from gtd_lpd.mspbe.moments.build import MAX_CHUNK
 from gtd_lpd.mspbe.moments.target import Target
+from gtd_lpd.offpolicy.choice import check_route, evaluate_on
+from gtd_lpd.offpolicy.log import Log
 from gtd_lpd.policies.adapt import model_settings
 from gtd_lpd.policies.kinds import check_order
 from gtd_lpd.results import Evaluation, storage
@@ -21,6 +24,7 @@ from gtd_lpd.results.assess import assess
 from gtd_lpd.results.calls import call_text
 from gtd_lpd.rollout import Rollout, check_policy
 from gtd_lpd.streaming import open_log
+from gtd_lpd.trust.interval import Outcome
 
 _SAMPLE_BYTES = 2**29  # of observations, kept to choose the features on
 
@@ -36,6 +40,7 @@ def evaluate_policy(
     progress: bool = True,
     deterministic: bool = True,
     behavior_policy: Policy | None = None,
+    off_policy: OffPolicy = "auto",
     **options: Unpack[FitOptions],
 ) -> Evaluation:
     """Run a policy in an env, and return its value function.
@@ -46,6 +51,8 @@ def evaluate_policy(
         As for `collect`. Long runs are streamed, so memory does not grow with `n_steps`.
     behavior_policy : optional
         Run this policy instead, and evaluate `policy` from what it did.
+    off_policy
+        With a `behavior_policy`, as for `evaluate_transitions`.
     **options
 
     Warns
@@ -56,6 +63,7 @@ def evaluate_policy(
     check_order(env)
     check_policy(policy)
     plan = Plan.of(options)
+    check_route(off_policy, None if behavior_policy is not None else "behavior_policy")
     actor = policy if behavior_policy is None else behavior_policy
     with (
         keeping_notes() as notes,
@@ -73,11 +81,12 @@ def evaluate_policy(
         step_bytes = run.layout.size * run.layout.dtype.itemsize
         data = run.head(min(MAX_CHUNK, _SAMPLE_BYTES // step_bytes + 1))
         target = None if behavior_policy is None else Target.of(policy, data, deterministic)
-        fit = fit_values(plan, data, target, run.map_rest if run.remaining else None)
+        outcome = _outcome(plan, data, run.map_rest if run.remaining else None, target, off_policy)
         settings = run.settings | model_settings(policy, deterministic)
-        result = assess(fit, settings, [*run.notes, *notes])
+        result = assess(outcome, settings, [*run.notes, *notes])
     given = {"n_steps": n_steps, "seed": settings["seed"], "behavior_policy": behavior_policy}
     given |= {"deterministic": settings.get("deterministic"), "gamma": plan.gamma, **options}
+    given["off_policy"] = None if off_policy == "auto" else off_policy
     return replace(result, _call=call_text("evaluate_policy", [env, policy], given))
 
 
@@ -90,6 +99,7 @@ def evaluate_transitions(
     data: Any,
     *,
     policy: Policy | None = None,
+    off_policy: OffPolicy = "auto",
     deterministic: bool = True,
     n_jobs: int | None = None,
     progress: bool = True,
@@ -102,8 +112,11 @@ def evaluate_transitions(
     data : Transitions, or any source of `read_transitions`
         A long log on disk is streamed, so memory does not grow with its length.
     policy : optional
-        The policy to evaluate, if not the one that made the data. With Discrete actions and
-        `data.behavior_prob` the fit uses importance ratios, and otherwise the fit is of Q.
+        The policy to evaluate, if not the one that made the data.
+    off_policy : {"auto", "simulator", "direct"}
+        Whether to run `policy` in a simulator that is learned from the log, or to fit its values
+        to the log directly. "auto" takes the simulator where it predicts held-out steps well, but
+        not for a table or for named features.
     deterministic : bool
         Passed to a model's `predict`.
     n_jobs, progress
@@ -114,6 +127,7 @@ def evaluate_transitions(
     """
     reading, fitting = split_options(options)
     plan = Plan.of(fitting)
+    check_route(off_policy, None if policy is not None else "policy")
     if policy is not None:
         check_policy(policy)
     with (
@@ -121,14 +135,20 @@ def evaluate_transitions(
         keeping_notes() as notes,
         showing_progress(progress),
     ):
-        if policy is not None:
-            check_has_actions(sample)
         target = None if policy is None else Target.of(policy, sample, deterministic)
-        fit = fit_values(plan, sample, target, more)
+        outcome = _outcome(plan, sample, more, target, off_policy)
         settings = model_settings(policy, deterministic)
-        result = assess(fit, settings, [*sample.notes, *notes])
+        result = assess(outcome, settings, [*sample.notes, *notes])
     given = {"policy": policy, **settings, "gamma": plan.gamma, **options}
+    given["off_policy"] = None if off_policy == "auto" else off_policy
     return replace(result, _call=call_text("evaluate_transitions", [data], given))
+
+
+def _outcome(
+    plan: Plan, data: Transitions, more: Stream | None, target: Target | None, off_policy: str
+) -> Outcome:
+    log = Log(plan, data, more, Prepared.of(plan, data, off_policy=[target is not None]))
+    return evaluate_on(log, target, off_policy)
 
 
 def load(

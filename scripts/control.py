@@ -1,9 +1,10 @@
-"""Logs of trained agents with noisy continuous actions, six targets, and their true values."""
+"""Logs of agents with noisy continuous actions, six targets, and their true values."""
 
 import argparse
 from functools import partial
 from typing import Any
 
+import controllers
 import gymnasium as gym
 import numpy as np
 import zoo
@@ -20,7 +21,8 @@ ROLLOUT = 700  # steps, after which 0.1 % of the discount is left
 
 
 def targets(env: str, args: argparse.Namespace) -> dict[str, gl.BatchPolicy]:
-    agent, bound = zoo.load_agent(args.agents, env), gym.make(env).action_space.high
+    agent = controllers.CONTINUOUS.get(env) or zoo.load_agent(args.agents, env)
+    bound = gym.make(env).action_space.high
 
     def act(scale: float, shift: float, obs: Any) -> Any:
         return np.clip(scale * agent(obs) + shift * bound, -bound, bound)
@@ -31,19 +33,19 @@ def targets(env: str, args: argparse.Namespace) -> dict[str, gl.BatchPolicy]:
     }
 
 
-def true_value(env: str, policy: Any) -> float:
-    """Return the mean return of episodes that no time limit cuts."""
+def true_value(env: str, policy: Any, **options: Any) -> tuple[float, float]:
+    """Return the mean return of episodes that no time limit cuts, and its standard error."""
     envs = make_batched(env, 5000, max_episode_steps=None)
-    envs = envs or gym.make_vec(env, EPISODES, "sync", max_episode_steps=ROLLOUT + 1)
+    envs = envs or gym.make_vec(env, EPISODES, "sync", max_episode_steps=ROLLOUT + 1, **options)
     obs, _ = envs.reset(seed=1)
-    total, weight = 0.0, np.ones(envs.num_envs)
+    total, weight = np.zeros(envs.num_envs), np.ones(envs.num_envs)
     for _ in range(ROLLOUT):
         obs, rewards, terminated, _, _ = envs.step(policy(obs))
-        total += np.mean(weight * rewards)
+        total += weight * rewards
         weight *= GAMMA * ~terminated
         if not weight.any():
             break
-    return float(total)
+    return float(total.mean()), float(total.std() / len(total) ** 0.5)
 
 
 def problem(env: str, args: argparse.Namespace) -> tuple[gl.Transitions, dict[str, Any], Any]:
@@ -60,7 +62,7 @@ def problem(env: str, args: argparse.Namespace) -> tuple[gl.Transitions, dict[st
         return zoo.columns(gl.collect(made, noisy, seed=args.seed))
 
     def truth() -> dict[str, Any]:
-        return {"values": [true_value(env, policy) for policy in policies.values()]}
+        return {"values": [true_value(env, policy)[0] for policy in policies.values()]}
 
     data = gl.Transitions(**zoo.cached(args.cache, f"{env} log {args.seed}", simulate))
     return data, policies, np.asarray(zoo.cached(args.cache, f"{env} targets", truth)["values"])

@@ -10,6 +10,7 @@ import warnings
 from typing import Any
 
 import control
+import controllers
 import numpy as np
 import sepsis
 import zoo
@@ -18,6 +19,13 @@ from scipy.stats import spearmanr
 import gtd_lpd as gl
 
 FQE_UPDATES = 50_000
+CONTINUOUS_ENVS = [
+    "Pendulum-v1",
+    "Hopper-v5",
+    "HalfCheetah-v5",
+    "Swimmer-v5",
+    *controllers.CONTINUOUS,
+]
 
 
 def evaluate(data: gl.Transitions, policy: Any, gamma: float) -> tuple[gl.Evaluation, bool, float]:
@@ -112,8 +120,8 @@ def continuous(args: argparse.Namespace) -> None:
             if name in args.d3rlpy:
                 start, value = time.perf_counter(), fitted_q_evaluation(data, policy)
                 rival = [f"{value:.0f}", f"{time.perf_counter() - start:.0f} s"]
-            interval = "{:.0f} to {:.0f}".format(*result.start_interval)
-            cells = (f"{true:.0f}", f"{values[-1]:.0f}", interval, "yes" if warned else "no")
+            interval = "{:.1f} to {:.1f}".format(*result.start_interval)
+            cells = (f"{true:.1f}", f"{values[-1]:.1f}", interval, "yes" if warned else "no")
             row(name, *cells, f"{seconds:.0f} s", *rival)
         error = np.abs(values - truth).mean() / np.ptp(truth)
         print(f"\nError {error:.3f}; rank correlation {spearmanr(values, truth)[0]:.2f}.")
@@ -126,7 +134,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(PARTS), metavar="|".join(PARTS))
     parser.add_argument("--logs", type=int, default=100, help="of ICU-Sepsis")
-    parser.add_argument("--envs", nargs="+", default=["Pendulum-v1", "Hopper-v5", "HalfCheetah-v5"])
+    parser.add_argument("--envs", nargs="+", default=CONTINUOUS_ENVS)
     parser.add_argument("--d3rlpy", nargs="+", default=[], metavar="TARGET", help="such as x1")
     zoo.add_arguments(parser)
     args = parser.parse_args()

@@ -45,13 +45,32 @@ def load_agent(folder: Path, env: str) -> Callable[[Any], Any]:
     with np.load(folder / f"{name}.npz") as file:
         weights = [(file[f"{layer}.weight"].T.copy(), file[f"{layer}.bias"]) for layer in layers]
 
+    return lambda obs: action(run_layers(weights, between, np.asarray(obs, dtype=np.float32)))
+
+
+def load_actor(path: Path) -> Callable[[Any], Any]:
+    """Return an agent of the folder that choosing.py takes, whose files describe themselves."""
+    with np.load(path) as file:
+        saved = dict(file)
+    layers = [(saved[f"w{i}"], saved[f"b{i}"]) for i in range(len(saved)) if f"w{i}" in saved]
+    between, bound = np.tanh if saved["activation"] == "tanh" else relu, float(saved["bound"])
+    heads = {"argmax": best, "tanh": lambda x: bound * np.tanh(x)}
+    action = heads.get(str(saved["head"]), lambda x: x.clip(-bound, bound))
+    normalised = bool(saved["normalised"])
+
     def act(obs: Any) -> Any:
         x = np.asarray(obs, dtype=np.float32)
-        for weight, bias in weights[:-1]:
-            x = between(x @ weight + bias)
-        return action(x @ weights[-1][0] + weights[-1][1])
+        if normalised:
+            x = np.clip((x - saved["mean"]) / saved["std"], -10, 10)
+        return action(run_layers(layers, between, x))
 
     return act
+
+
+def run_layers(layers: list[Any], between: Callable[[Any], Any], x: Any) -> Any:
+    for weight, bias in layers[:-1]:
+        x = between(x @ weight + bias)
+    return x @ layers[-1][0] + layers[-1][1]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -27,10 +27,10 @@ def log():
     return steered(0, size=2)
 
 
-@pytest.mark.parametrize("features", ["auto", "tile"])
-def test_continuous_actions(log, features, tmp_path):
+@pytest.mark.parametrize("options", [{}, {"off_policy": "direct"}, {"features": "tile"}])
+def test_continuous_actions(log, options, tmp_path):
     target = constant([0.3, 0.1])
-    result = gl.evaluate_transitions(log, policy=target, gamma=0.9, features=features)
+    result = gl.evaluate_transitions(log, policy=target, gamma=0.9, **options)
     assert_finds(result, log, 0.2)
 
     obs, actions = log.obs[:500], log.actions[:500]
@@ -62,9 +62,10 @@ def test_a_random_target_is_valued_by_its_mean_and_its_spread(log):
     assert result.start_value == pytest.approx(truth, abs=0.5)
 
 
-def test_a_streamed_log(log, monkeypatch):
+@pytest.mark.parametrize("route", ["simulator", "direct"])
+def test_a_streamed_log(log, route, monkeypatch):
     monkeypatch.setattr(prepared, "MAX_CHUNK", 4000)
-    result = gl.evaluate_transitions(log, policy=constant([0.3, 0.1]), gamma=0.9)
+    result = gl.evaluate_transitions(log, policy=constant([0.3, 0.1]), gamma=0.9, off_policy=route)
     assert result.n_transitions == len(log)
     assert_finds(result, log, 0.2)
 
@@ -92,14 +93,17 @@ def test_multi_discrete_actions(size):
     assert_finds(result, data, action.mean())
 
 
+@pytest.mark.parametrize("route", ["simulator", "direct"])
 @pytest.mark.parametrize("probabilities", [True, False])
-def test_discrete_actions_with_learned_features(probabilities, tmp_path):
+def test_discrete_actions_with_learned_features(probabilities, route, tmp_path):
     data = steered(2, actions=lambda rng, shape: rng.choice([-1, 0, 1], shape, p=[0.3, 0.4, 0.3]))
     if probabilities:
         data = changed(data, behavior_prob=np.where(data.actions == 0, 0.4, 0.3))
     target = gl.StochasticPolicy(lambda obs: [0.2, 0.3, 0.5])
-    result = gl.evaluate_transitions(data, policy=target, gamma=0.9)
+    result = gl.evaluate_transitions(data, policy=target, gamma=0.9, off_policy=route)
     assert_finds(result, data, 0.3)
+    advantages = result.q_value(data.obs) - result.value(data.obs)[:, None]
+    assert rms(advantages - 0.9 * 0.3 * (np.arange(-1, 2) - 0.3) / (1 - 0.8 * 0.9)) < 0.2
     result.save(path := tmp_path / "run.npz")
     if probabilities:
         np.testing.assert_array_equal(gl.load(path).value(data.obs), result.value(data.obs))

@@ -13,6 +13,7 @@ _POLICY = "module:name, path/to/file.py:name, 'random', or 'reference' for the e
 # A flag that is left out is not passed on, so the defaults stay the library's.
 FIT_FLAGS = {name: (option.parse, option.help) for name, option in FIT_OPTIONS.items()}
 FIT_FLAGS["features"] = (str, "auto, tile, pca, onehot, or module:name of your own")
+FIT_FLAGS["off_policy"] = (str, "auto, simulator or direct: how to value a policy from a log")
 RUN_FLAGS: dict[str, tuple[Any, str]] = {
     "n_steps": (int, "transitions to collect"),
     "seed": (int, "fixes the run"),

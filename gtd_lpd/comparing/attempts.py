@@ -45,21 +45,21 @@ def attempt_all(judge: Judge, entries: Mapping[str, Any], workers: Workers) -> d
 
 def conclude(attempts: Mapping[str, Attempt], call: str) -> Comparison:
     """Give each policy's warnings under its name, and rank those that have a result."""
-    results, evidence, failures = {}, {}, {}
+    results, scores, failures = {}, {}, {}
     for name, attempt in attempts.items():
         for text, category in attempt.warned.items():
             warnings.warn(f"{name!r}: {text}", category, stacklevel=_CALLER)
         if isinstance(attempt.outcome, Exception):
             failures[name] = attempt.outcome
         else:
-            results[name], evidence[name] = attempt.outcome
+            results[name], scores[name] = attempt.outcome
     reasons = [failure(name, error) for name, error in failures.items()]
     if not results:
         cause = next(iter(failures.values()))
         raise ValueError(f"no policy could be evaluated: {'; '.join(reasons)}") from cause
     for reason in reasons:
         warnings.warn(reason, EvaluationWarning, stacklevel=_CALLER)
-    return Comparison(results, failures, Ranking.of(evidence), call)
+    return Comparison(results, failures, Ranking.of(scores), call)
 
 
 def _attempt(judge: Judge, name: str, entry: Any) -> Attempt:

@@ -1,4 +1,4 @@
-"""One policy's result, with the evidence to pair it with others. Workers run these."""
+"""One policy's result, with the score to pair it with others. Workers run these."""
 
 from __future__ import annotations
 
@@ -9,68 +9,65 @@ from typing import Any
 import numpy as np
 
 from gtd_lpd._notes import keeping_notes
-from gtd_lpd._threads import one_blas_thread
 from gtd_lpd.data import Transitions
 from gtd_lpd.data.transitions import check_has_actions
 from gtd_lpd.mspbe.fitting.fit import Stream, fit_values
 from gtd_lpd.mspbe.fitting.plan import Plan
 from gtd_lpd.mspbe.fitting.prepared import Prepared
 from gtd_lpd.mspbe.moments.target import Target
+from gtd_lpd.offpolicy.choice import evaluate_on, learn_ahead
+from gtd_lpd.offpolicy.log import Log
 from gtd_lpd.policies.adapt import model_settings
-from gtd_lpd.policies.kinds import check_policy
 from gtd_lpd.results import Evaluation, EvaluationWarning
 from gtd_lpd.results.assess import assess
 from gtd_lpd.results.standings import LOGGED
 from gtd_lpd.rollout.paired import PairedRun
 from gtd_lpd.saddle.linalg import Vector
-from gtd_lpd.trust.evidence import Evidence
-from gtd_lpd.trust.interval import StartEstimate
+from gtd_lpd.trust.interval import on_policy
+from gtd_lpd.trust.score import Score
 
-Judged = tuple[Evaluation, Evidence]
+Judged = tuple[Evaluation, Score]
 
 
 @dataclass(frozen=True, eq=False)
 class LogJudge:
     """Fits any policy to one log, having done once what does not depend on the policy."""
 
-    plan: Plan
-    data: Transitions
-    more: Stream | None
-    prepared: Prepared
+    log: Log
     deterministic: bool
+    off_policy: str
 
     @classmethod
     def of(
-        cls, plan: Plan, data: Transitions, more: Stream | None, deterministic: bool
+        cls,
+        plan: Plan,
+        data: Transitions,
+        more: Stream | None,
+        deterministic: bool,
+        off_policy: str,
     ) -> LogJudge:
         check_has_actions(data)
-        prepared = Prepared.of(plan, data, off_policy=[False, True])
-        prepared.share_rows()
-        return cls(plan, data, more, prepared, deterministic)
+        log = Log(plan, data, more, Prepared.of(plan, data, off_policy=[False, True]))
+        log.prepared.share_rows()
+        learn_ahead(log, off_policy)
+        return cls(log, deterministic, off_policy)
 
     def __call__(self, name: str, policy: Any) -> Judged:
+        data = self.log.data
         with keeping_notes() as notes:
-            target = None
-            if name != LOGGED:
-                check_policy(policy)
-                target = Target.of(policy, self.data, self.deterministic)
-            fit = fit_values(self.plan, self.data, target, self.more, self.prepared)
-            with one_blas_thread():
-                start = StartEstimate.of(fit)
+            target = None if name == LOGGED else Target.of(policy, data, self.deterministic)
+            outcome = evaluate_on(self.log, target, self.off_policy)
             settings = model_settings(policy, self.deterministic)
-            result = assess(fit, settings, [*self.data.notes, *notes], start)
-        return result, Evidence.from_log(fit, start)
+            return assess(outcome, settings, [*data.notes, *notes]), outcome.score
 
 
 def judge_run(plan: Plan, name: str, run: PairedRun | Exception) -> Judged:
     """Fit a policy to its own episodes. Its start value is their mean return, as that pairs."""
     if isinstance(run, Exception):
         raise run
-    fit = fit_values(plan, run.data)
-    with one_blas_thread():
-        start = StartEstimate.of(fit, by_returns=True)
-    result = assess(fit, run.settings, run.notes, start)
-    return result, Evidence.from_episodes(start.estimate, *_returns(run.data, result))
+    outcome = on_policy(fit_values(plan, run.data), by_returns=True)
+    result = assess(outcome, run.settings, run.notes)
+    return result, Score.from_episodes(outcome.score.estimate, *_returns(run.data, result))
 
 
 def _returns(data: Transitions, result: Evaluation) -> tuple[Vector, Vector]:

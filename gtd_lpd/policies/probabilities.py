@@ -86,10 +86,8 @@ def action_probabilities(
     if space is not None and not isinstance(space, Discrete):
         raise ValueError(f"policy has the action space {space}: {_DISCRETE_ONLY}")
 
-    actions = Actions.numbered(start, count)
-    if action_layout is not None and any(action_layout.labels):
-        actions = Actions.of(replace(action_layout, shape=()))
-        start, count = actions.start, actions.count
+    actions = discrete_actions(action_layout, start, count)
+    start, count = actions.start, actions.count
     actor = as_actor(policy, layout, actions, deterministic=deterministic)
     if is_model(policy) and not (deterministic or actor.stochastic):
         raise ValueError(
@@ -116,6 +114,13 @@ def action_probabilities(
     rows = np.full((len(obs), count), 1 / count)
     rows[used] = answers if actor.stochastic else answers[:, None] == np.arange(count)
     return rows
+
+
+def discrete_actions(layout: Layout | None, start: int, count: int | None) -> Actions:
+    """Describe Discrete actions: by their labels if the layout has any, and else by number."""
+    if layout is not None and any(layout.labels):
+        return Actions.of(replace(layout, shape=()))
+    return Actions.numbered(start, count)
 
 
 def _refuse_continuous(answers: Any, n: int) -> None:

@@ -56,11 +56,8 @@ def sample_actions(
     check_policy(policy)
     deterministic = check_flag("deterministic", deterministic)
     streams = Streams(check_int("seed", seed, minimum=0))
-    # A log's whole numbers may be doses, which a target is free to split.
-    guessed = action_layout.discrete & np.isinf(action_layout.high)
-    wanted = action_layout
-    if guessed.any():
-        wanted = replace(wanted, dtype=np.dtype(float), discrete=wanted.discrete & ~guessed)
+    wanted = logged_actions(action_layout)
+    guessed = action_layout.discrete & ~wanted.discrete
     check = ActionCheck(wanted)
     if guessed.all() and wanted.shape == () and not isinstance(policy, str):
         known = Actions.numbered(0, None)
@@ -83,3 +80,11 @@ def sample_actions(
     if guessed.any() and not (actions % 1).any():
         return actions.astype(np.result_type(action_layout.dtype, np.int64))
     return actions
+
+
+def logged_actions(layout: Layout) -> Layout:
+    """Return what a target may answer. A log's whole numbers may be doses, which it may split."""
+    guessed = layout.discrete & np.isinf(layout.high)
+    if not guessed.any():
+        return layout
+    return replace(layout, dtype=np.dtype(float), discrete=layout.discrete & ~guessed)

@@ -13,14 +13,14 @@ from numpy.typing import ArrayLike, NDArray
 from gtd_lpd._files import PathLike
 from gtd_lpd.features.encoder import pack_finite
 from gtd_lpd.features.timed import check_times
+from gtd_lpd.mspbe.function import ValueFunction
 from gtd_lpd.results.figures import plot
-from gtd_lpd.results.function import ValueFunction
 from gtd_lpd.results.record import Record
 from gtd_lpd.results.report.evaluation import write_evaluation
 from gtd_lpd.results.storage import save
 from gtd_lpd.results.summary import summary
 from gtd_lpd.saddle.linalg import Vector
-from gtd_lpd.trust.diagnostics import EvaluationWarning
+from gtd_lpd.trust.finding import EvaluationWarning
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,7 +39,10 @@ class Evaluation(Record):
         A 95 % interval for it, allowing for sampling noise and the features' bias.
     estimates : dict of Estimate
         "fit" is the above. With logged probabilities, "weighted_is" and "doubly_robust" are
-        cross-checks from whole episodes, where they apply.
+        cross-checks from whole episodes, where they apply. "simulator" is there if the target
+        was run in one.
+    covered : bool
+        Whether the data hold enough of what the policy does. On-policy they always do.
     monte_carlo_return, mean_episode_return : float or None
         The mean discounted and plain returns of the finished episodes, which do stop at a time
         limit. Off-policy they are the logging policy's.
@@ -98,7 +101,7 @@ class Evaluation(Record):
         if code is None:
             raise ValueError(
                 "q_value needs a Q fit, and this is a V fit: call evaluate_transitions with a "
-                "policy, on data that has no behavior_prob"
+                "policy, and with a table or named features, on data that has no behavior_prob"
             )
         function, packed = self._at(obs, t)
         if actions is not None:

@@ -6,7 +6,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from gtd_lpd.mspbe.fitting.induction import Induction
-from gtd_lpd.results.function import ValueFunction
+from gtd_lpd.mspbe.function import ValueFunction
 from gtd_lpd.saddle.linalg import Vector
 from gtd_lpd.trust.estimates import Estimate
 
@@ -48,6 +48,7 @@ class Record:
     _function: ValueFunction = field(metadata={"array": True})
     _samples: Samples = field(metadata={"array": True})
     estimates: dict[str, Estimate] = field(default_factory=dict)
+    covered: bool = True
     _call: str = field(default="", metadata={"saved": False})  # that repeats the run
 
     @property

@@ -18,11 +18,11 @@ from gtd_lpd.features.actions import ActionCode
 from gtd_lpd.features.encoder import Encoder
 from gtd_lpd.features.state import from_state, to_state
 from gtd_lpd.features.timed import TimedEncoder, timed_layout, with_steps_left
-from gtd_lpd.results.function import ValueFunction
+from gtd_lpd.mspbe.function import ValueFunction
 from gtd_lpd.results.record import Record, Samples
 from gtd_lpd.trust.estimates import Estimate
 
-FORMAT = 2
+FORMAT = 3
 _FUNCTION_ARRAYS = ("weights", "visited", "box", "policy_table")
 _ALWAYS_SAVED = {"format", "settings", "weights"}
 
@@ -55,6 +55,7 @@ def save(result: Record, path: PathLike) -> None:
         "knots": function.knots,
         "code": function.code and function.code.to_json(),
         "advantage": function.advantage and to_state(function.advantage, arrays, "advantage"),
+        "centred": function.centred,
     }
     with atomic_write(path) as file:
         np.savez_compressed(
@@ -74,8 +75,8 @@ def read(path: PathLike, features: Any) -> dict[str, Any]:
         scalars = header["result"]
         scalars |= {name: tuple(scalars[name]) for name in ("start_interval", "diagnostics")}
         history, n_actions = arrays["history"], header["n_actions"]
-        if int(arrays["format"]) == 1:
-            _migrate_format_1(header)
+        for migrate in (_migrate_format_1, _migrate_format_2)[int(arrays["format"]) - 1 :]:
+            migrate(header)
         scalars["estimates"] = {
             name: Estimate(each["value"], tuple(each["interval"]))
             for name, each in scalars["estimates"].items()
@@ -83,6 +84,7 @@ def read(path: PathLike, features: Any) -> dict[str, Any]:
         horizon, knots = header["horizon"], tuple(header["knots"])
         parts["code"] = header["code"] and ActionCode.from_json(header["code"])
         parts["advantage"] = header["advantage"] and from_state(header["advantage"], arrays)
+        parts["centred"] = header["centred"]
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is a damaged result: {error!r}") from None
     # Learned features take the steps left themselves. Others have a copy for each knot.
@@ -109,6 +111,13 @@ def _migrate_format_1(header: dict[str, Any]) -> None:
     if count:
         start, layout = result["settings"]["action_start"], Layout.infer(np.zeros(1, int))
         header["code"] = ActionCode.discrete(layout, start, count).to_json()
+
+
+def _migrate_format_2(header: dict[str, Any]) -> None:
+    """Add what format 3 stores besides. Format 2 kept its coverage only in words."""
+    result, code = header["result"], header["code"]
+    result["covered"] = not any(note.startswith("Poor coverage") for note in result["diagnostics"])
+    header["centred"] = bool(code) and not ActionCode.from_json(code).n_actions
 
 
 def check_reproduces(result: Record, path: PathLike) -> None:

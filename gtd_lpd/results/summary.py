@@ -30,7 +30,8 @@ def summary(result: Record) -> str:
         )
     if result.holdout_error is not None:
         spread = f"returns vary by {result.holdout_spread:.3g}"
-        rows.append(("held-out error", f"{result.holdout_error:.3g}  (RMSE; {spread})"))
+        where = " in the simulator" * ("simulated_steps" in settings)
+        rows.append(("held-out error", f"{result.holdout_error:.3g}  (RMSE{where}; {spread})"))
     rows.append(
         ("data", f"{result.n_transitions:,} steps, {result.n_episodes:,} finished episodes")
     )
@@ -39,6 +40,11 @@ def summary(result: Record) -> str:
     if settings["off_policy"]:
         size = f"effective sample size {result.effective_sample_size:,.0f}"
         rows.append(("off-policy", f"{settings['off_policy']}; {size}"))
+    if "route" in settings:
+        rows.append(("route", f"{settings['route']}, as {settings['reason']}"))
+    if "simulated_steps" in settings:
+        moved = f"the real steps moved the start value by {settings['correction']:+.2g}"
+        rows.append(("simulation", f"{settings['simulated_steps']:,} steps; {moved}"))
     weights = f"{len(result.weights):,} weights"
     if settings["l1"]:
         weights += f", {np.count_nonzero(result.weights):,} not zero"
@@ -52,7 +58,10 @@ def summary(result: Record) -> str:
     run = [f"{name} {settings[name]}" for name in named if settings.get(name) is not None]
     where = f" on {settings['env']}" if "env" in settings else " from recorded steps"
     lines = [f"Policy evaluation{where} ({', '.join([f'gamma {result.gamma:g}', *run])})"]
-    lines += [f"  {name:<21}{text}" for name, text in rows]
+    for name, text in rows:
+        lines += textwrap.wrap(
+            text, 100, initial_indent=f"  {name:<21}", subsequent_indent=" " * 23
+        )
     for note in result.diagnostics:
         lines += textwrap.wrap(note, 96, initial_indent="  ! ", subsequent_indent="    ")
     return "\n".join(lines)

@@ -3,29 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from gtd_lpd._text import digits_for
-from gtd_lpd.features.base import Kind
 from gtd_lpd.mspbe.fitting.fit import ValueFit
 from gtd_lpd.mspbe.solver.scan import Scan
-from gtd_lpd.trust.bias import missed_effect
-from gtd_lpd.trust.estimates import ENOUGH_EPISODES
+from gtd_lpd.trust.estimates import ENOUGH_EPISODES, Estimate
+from gtd_lpd.trust.finding import Finding
 from gtd_lpd.trust.horizon import beyond_the_log
-from gtd_lpd.trust.interval import StartEstimate
 
 # Each pair is the level at which a finding is noted, and the level at which it is a warning.
 _UNTERMINATED = (0.1, 0.5)  # the share of finished episodes, at gamma 1
 _BEYOND = (0.01, 0.05)  # the weight of the steps that a horizon adds to the longest episode
 _DISAGREEMENT = (0.02, 0.1)  # relative to the values, and beyond the returns' noise
 _UNSEEN = (0.01, 0.1)  # the share of held-out steps that have no fitted tile
-_UNCOVERED = (0.002, 0.01)  # the share of the start value; a table's is exact
-_UNCOVERED_BY_WALKS = (0.01, 0.05)
-_GAPS = (0.005, 0.05)  # the share of steps in many small gaps, which mostly average out
 _FEWEST_EPISODES = 5
-_FEWEST_EFFECTIVE_STEPS = 100
 # A fit is worse than a constant if its held-out error is this many times the returns' deviation,
 # and at least this share of their size.
 _WORSE, _VISIBLE = 1.25, 0.05
@@ -37,25 +30,9 @@ _CAUSES = (
 )
 
 
-class EvaluationWarning(UserWarning):
-    """The values may be wrong, for the reason given."""
-
-
-class Finding(NamedTuple):
-    """One remark. Serious ones are also raised as warnings."""
-
-    text: str
-    serious: bool = False
-
-
-def diagnose(fit: ValueFit, start: StartEstimate) -> list[Finding]:
-    """Return everything worth saying; nothing if all looks well."""
-    return [*_episodes(fit), *_agreement(fit, start), *_held_out(fit), *_coverage(fit, start)]
-
-
-def is_covered(fit: ValueFit, start: StartEstimate) -> bool:
-    """Whether the data hold enough of what the policy does to raise no warning about it."""
-    return not any(finding.serious for finding in _coverage(fit, start))
+def diagnose(fit: ValueFit) -> list[Finding]:
+    """Return what is worth saying of the episodes and of the held-out error."""
+    return [*_episodes(fit), *_held_out(fit)]
 
 
 def _episodes(fit: ValueFit) -> Iterator[Finding]:
@@ -93,30 +70,27 @@ def _episodes(fit: ValueFit) -> Iterator[Finding]:
         )
 
 
-def _agreement(fit: ValueFit, start: StartEstimate) -> Iterator[Finding]:
-    if not (start.checks and start.steady and fit.design.chain.in_order):
-        return
-    advice = _CAUSES
-    if fit.settings.penalised:
-        advice = f"rho and l1 shrink the values towards 0. {advice}"
-    if fit.design.choices is not None:
-        advice += " The logged probabilities may also be wrong."
+def disagreement(fit: ValueFit, fitted: float, checks: list[Estimate]) -> tuple[Finding, ...]:
+    """Object if the start value is far from every estimate that whole episodes give."""
     # Twice each interval's half-width, so that chance alone almost never raises this.
-    misses = [abs(start.fitted - check.value) for check in start.checks.values()]
-    if any(
-        miss <= np.ptp(c.interval) for miss, c in zip(misses, start.checks.values(), strict=True)
-    ):
-        return
-    observed = [*start.checks.values()][-1].value
-    miss, size = misses[-1], max(abs(observed), start.scale)
-    if miss > _DISAGREEMENT[0] * size:
-        digits, reweighted = digits_for(observed, miss), fit.design.choices is not None
-        yield Finding(
-            f"The fit disagrees with the observed returns: it gives the start states "
-            f"{start.fitted:.{digits}g}, and {'importance-weighted ' * reweighted}they give "
-            f"{observed:.{digits}g}. {advice}",
-            serious=reweighted or miss > _DISAGREEMENT[1] * size,
-        )
+    close = any(abs(fitted - check.value) <= np.ptp(check.interval) for check in checks)
+    if close or not (checks and fit.design.chain.in_order):
+        return ()
+    observed, reweighted = checks[-1].value, fit.correction.off_policy
+    miss = abs(fitted - observed)
+    size = max(abs(observed), fit.design.step_values(fit.row_values).std())
+    if miss <= _DISAGREEMENT[0] * size:
+        return ()
+    digits = digits_for(observed, miss)
+    text = (
+        f"The fit disagrees with the observed returns: it gives the start states "
+        f"{fitted:.{digits}g}, and {'importance-weighted ' * reweighted}they give "
+        f"{observed:.{digits}g}. "
+        + "rho and l1 shrink the values towards 0. " * fit.settings.penalised
+        + _CAUSES
+        + " The logged probabilities may also be wrong." * reweighted
+    )
+    return (Finding(text, serious=reweighted or miss > _DISAGREEMENT[1] * size),)
 
 
 def _held_out(fit: ValueFit) -> Iterator[Finding]:
@@ -142,44 +116,4 @@ def _held_out(fit: ValueFit) -> Iterator[Finding]:
             f"{held.unseen:.0%} of held-out steps were in states outside the rest of the data, "
             "where values are only a guess. Use more steps or coarser features.",
             serious=held.unseen > _UNSEEN[1],
-        )
-
-
-def _coverage(fit: ValueFit, start: StartEstimate) -> Iterator[Finding]:
-    influence, coverage = start.influence, start.coverage
-    if coverage is None or influence is None or fit.correction is None:
-        return
-    table = fit.design.kind is Kind.TABLE and fit.correction.network is None
-    noted, serious = _UNCOVERED if table else _UNCOVERED_BY_WALKS
-    if coverage.uncovered > noted:
-        lacking = "actions" if coverage.actions >= coverage.states else "states"
-        yield Finding(
-            f"Poor coverage: about {coverage.uncovered:.1%} of the start value rests on {lacking} "
-            "that the target policy needs and the log lacks. Log a policy that explores them.",
-            serious=coverage.uncovered > serious,
-        )
-    if coverage.by_chance > _GAPS[0]:
-        serious_gaps = coverage.by_chance > _GAPS[1]
-        yield Finding(
-            f"{'Poor coverage: about' if serious_gaps else 'About'} {coverage.by_chance:.1%} of "
-            "the target's steps are at pairs of state and action that the log missed. The "
-            "interval takes them to be like those that it only just reached.",
-            serious=serious_gaps,
-        )
-    if not influence.determined:
-        yield Finding(
-            "Poor coverage: the log does not pin the start value down with these features. Log "
-            "more steps, or use a stronger prior.",
-            serious=True,
-        )
-    if influence.effective_size < _FEWEST_EFFECTIVE_STEPS:
-        yield Finding(
-            f"Poor coverage: the effective sample size is only {influence.effective_size:.0f} of "
-            f"{fit.n_logged:,} steps. Log more steps, or a policy closer to the target.",
-            serious=True,
-        )
-    if not (table or start.steady):
-        yield Finding(
-            "Off-policy, the features' bias cannot be measured directly. The interval allows for "
-            f"an error of {missed_effect(fit):.0%} in the fitted effect of changing policy."
         )

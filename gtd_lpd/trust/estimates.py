@@ -10,12 +10,9 @@ from scipy.special import stdtrit
 
 from gtd_lpd.mspbe.fitting.fit import ValueFit
 from gtd_lpd.mspbe.moments.design import Design
-from gtd_lpd.mspbe.solver.scan import Scan
 from gtd_lpd.saddle.linalg import Vector
 
 ENOUGH_EPISODES = 30  # for a mean and its deviation to be near their limits
-_LOST_WEIGHT = 0.3  # episodes' weights average 1; missing by more, the heavy ones were not seen
-_NEGLIGIBLE_CUT = 0.01  # of the discount, lost where episodes were cut short
 
 
 @dataclass(frozen=True)
@@ -36,6 +33,11 @@ class Estimate:
         """Return the estimate with a symmetric interval."""
         return cls(float(value), (float(value - half_width), float(value + half_width)))
 
+    def within(self, bounds: tuple[float, float]) -> Estimate:
+        """Return the estimate, held within these bounds."""
+        value, low, high = np.clip([self.value, *self.interval], *bounds).tolist()
+        return Estimate(value, (low, high))
+
 
 def quantile(count: int) -> float:
     """Return the standard errors in half a 95 % interval, estimated from `count` samples."""
@@ -50,9 +52,9 @@ def episode_returns(design: Design, values: Vector) -> Vector:
     return design.state_values(values)[chain.starts] + errors[chain.is_episode]
 
 
-def mean_return(fit: ValueFit, values: Vector) -> Estimate | None:
+def mean_return(fit: ValueFit) -> Estimate | None:
     """Return the mean of `episode_returns` over the whole run; None if it overflows."""
-    design, chain = fit.design, fit.design.chain
+    design, chain, values = fit.design, fit.design.chain, fit.row_values
     errors, returns = design.return_errors(values), episode_returns(design, values)
     with np.errstate(over="ignore", invalid="ignore"):
         # One episode has no variance of its own; the scatter of all steps' returns stands in.
@@ -70,39 +72,3 @@ def mean_return(fit: ValueFit, values: Vector) -> Estimate | None:
     half += inherited * (abs(errors.mean()) + noise)
     mean = fit.totals.mean_return(fit.solve.weights)
     return Estimate.around(mean, half) if math.isfinite(mean + half) else None
-
-
-def weights_are_steady(design: Design) -> bool:
-    """Whether enough episodes share the importance weights for their intervals to hold."""
-    chain, stopping = design.chain, 1 - design.discount
-    stopping[chain.tails] = 1.0
-    with np.errstate(over="ignore", invalid="ignore"):
-        weights = np.add.reduceat(design.return_weights * stopping, chain.heads)[chain.is_episode]
-        balanced = abs(weights.mean() - 1) < _LOST_WEIGHT
-        return bool(balanced and weights.sum() ** 2 >= ENOUGH_EPISODES * (weights @ weights))
-
-
-def weighted_importance_sampling(design: Design) -> Estimate | None:
-    """Return the weighted per-decision estimate; None if cut-off episodes would bias it."""
-    chain = design.chain
-    if len(chain.starts) < 2 or design.cut_weights[chain.starts].mean() > _NEGLIGIBLE_CUT:
-        return None
-    run = np.cumsum(~chain.linked) - 1
-    kept = chain.is_episode[run]
-    time = (np.arange(len(run)) - chain.heads[run])[kept]
-    run, rewards = run[kept], chain.data.rewards[kept]
-    ends = np.append(run[1:] != run[:-1], True)
-    with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-        weights = Scan(design.trace_ratio).forward(design.ratio * chain.first)[kept]
-        # An episode that has ended keeps its last weight, and is paid nothing more.
-        totals = np.bincount(time, weights)
-        totals[1:] += np.cumsum(np.bincount(time[ends], weights[ends]))[:-1]
-        factors = np.where(totals > 0, design.gamma ** np.arange(len(totals)) / totals, 0.0)
-        parts = factors * np.bincount(time, weights * rewards)
-        # The delta method, for a sum of quotients.
-        dilution = np.where(totals > 0, parts / totals, 0.0)
-        later = dilution.sum() - np.cumsum(dilution)
-        steps = weights * (factors[time] * rewards - dilution[time] - ends * later[time])
-        errors = np.bincount(run, steps)
-        half = quantile(len(chain.starts)) * math.sqrt(errors @ errors)
-    return Estimate.around(parts.sum(), half) if math.isfinite(parts.sum() + half) else None

@@ -6,6 +6,7 @@ sum of the rewards, and a step's weight says how much the target policy would us
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -73,7 +74,7 @@ class Influence:
         else:
             solved = _solve(fit, system.A.T, starts)
             once, w, determined = solved.weights, solved.weights, solved.residual < _UNSOLVED
-            if design.kind is Kind.TABLE and design.choices is not None and system.floor:
+            if design.kind is Kind.TABLE and fit.correction.off_policy and system.floor:
                 # A walk goes round a closed loop of rare entries until the prior ends it. It counts
                 # once, or its few steps would outweigh all others.
                 closed = _solve(fit, system.A, np.full(len(w), system.floor)).weights > _CLOSED
@@ -82,11 +83,10 @@ class Influence:
             steps = design.trace(fit.decay).forward(design.ratio * (design.rows @ once)[design.now])
             unfitted = system.b - system.A @ weights + system.floor * (weights - system.center)
             errors, shrinkage = design.td_errors(design.rows @ weights), float(w @ unfitted)
-        logged = steps.reshape(design.chain.repeats, -1).sum(axis=0)
         errors = steps * _enlarged(fit, errors) + from_prior
         return cls(
-            errors=np.bincount(design.chain.blocks, errors) / len(steps),
-            effective_size=abs(logged).sum() ** 2 / (logged @ logged or 1.0) * fit.n / len(steps),
+            errors=block_shares(fit, errors),
+            effective_size=effective_size(fit, steps),
             occupancy=once * (visits + system.floor),
             looped=system.floor * w * (once != w),
             on_prior=abs(float(system.floor * w @ fit.prior.unit)),
@@ -95,9 +95,20 @@ class Influence:
         )
 
 
+def block_shares(fit: ValueFit, errors: Vector) -> Vector:
+    """Return each block's share in the error of a mean over all steps, given the sample's."""
+    return np.bincount(fit.design.chain.blocks, errors) / math.sqrt(len(errors) * fit.n)
+
+
+def effective_size(fit: ValueFit, weights: Vector) -> float:
+    """Return the number of equally weighted steps that would be as informative as all of these."""
+    logged = weights.reshape(fit.design.chain.repeats, -1).sum(axis=0)
+    return float(abs(logged).sum() ** 2 / (logged @ logged or 1.0) * fit.n / len(weights))
+
+
 def _solve(fit: ValueFit, A: Matrix, b: Vector) -> MSPBEFit:
     table, zero = fit.design.kind is Kind.TABLE, np.zeros_like(b)
-    budget = _MAX_ITER if table or fit.design.choices is not None else _ON_POLICY_MAX_ITER
+    budget = _MAX_ITER if table or fit.correction.off_policy else _ON_POLICY_MAX_ITER
     settings = replace(ROUGH, tol=_TABLE_TOL if table else _TOL, max_iter=budget)
     return minimise(replace(fit.system, A=A, b=b, center=zero), settings, zero)
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from gtd_lpd.trust.estimates import Estimate, quantile
-from gtd_lpd.trust.evidence import Evidence
+from gtd_lpd.trust.score import Score
 
 _DRAWS = 20_000  # of the multiplier bootstrap, which fix its quantile to about 1 %
 # The steps where two policies differ may count for this many times their share of the log. Noise
@@ -37,10 +37,18 @@ class Difference:
     allowance: float
 
     @classmethod
-    def of(cls, a: Evidence, b: Evidence) -> Difference:
+    def of(cls, a: Score, b: Score) -> Difference:
         value = a.estimate.value - b.estimate.value
-        if not math.isfinite(a.bias + b.bias):
-            return cls(value, 0.0, 0.0, math.inf)
+        (shift_a, bias_a), (shift_b, bias_b) = _bias(a), _bias(b)
+        uncovered, gap = (
+            a.coverage.uncovered + b.coverage.uncovered,
+            a.coverage.gap + b.coverage.gap,
+        )
+        if not math.isfinite(bias_a + bias_b + gap):
+            # Only the rewards bound the difference.
+            low, high = np.subtract(a.estimate.interval, b.estimate.interval[::-1]).tolist()
+            bounded = math.isfinite(high - low)
+            return cls(value, 0.0, (low + high) / 2 - value if bounded else 0.0, (high - low) / 2)
         sizes = float(np.linalg.norm(a.errors)), float(np.linalg.norm(b.errors))
         paired = len(a.errors) == len(b.errors)
         noise = float(np.linalg.norm(a.errors - b.errors)) if paired else sum(sizes)
@@ -52,8 +60,7 @@ class Difference:
             apart = min(apart, _MOST_WEIGHT * differing)
         unshared = max(differing, min(apart, 1.0))
         # Where the log has a gap, the policies' values differ only if their actions do.
-        uncovered, gap = a.coverage.uncovered + b.coverage.uncovered, a.gap + b.gap
-        if a.covered and b.covered:
+        if a.coverage.covered and b.coverage.covered:
             gap *= min(differing * a.length / (uncovered or 1.0), 1.0)
         elif differing:
             unshared = 2.0  # the worst case: opposite errors
@@ -64,9 +71,9 @@ class Difference:
         # Episodes that went alike are the sign of policies that part ways only now and then.
         unseen += math.sqrt(max(1 - differing, 0.0)) * (a.unpaired + b.unpaired)
         deviation = math.sqrt(noise**2 + unseen)
-        bias = math.sqrt((a.bias - b.bias) ** 2 + 2 * unshared * a.bias * b.bias)
+        bias = math.sqrt((bias_a - bias_b) ** 2 + 2 * unshared * bias_a * bias_b)
         rounding = _RESOLUTION * max(abs(a.estimate.value), abs(b.estimate.value))
-        shift = a.shift - b.shift
+        shift = shift_a - shift_b
         return cls(value, deviation, shift, max(bias, abs(shift)) + gap + rounding)
 
     def estimate(self, deviations: float) -> Estimate:
@@ -78,7 +85,13 @@ class Difference:
         return Difference(0.0 - self.value, self.deviation, -self.shift, self.allowance)
 
 
-def joint_quantile(policies: Sequence[Evidence]) -> float:
+def _bias(score: Score) -> tuple[float, float]:
+    """Return the middle of the allowance for bias, and half of its width."""
+    low, high = score.bias
+    return (low + high) / 2, max(high - low, 0.0) / 2
+
+
+def joint_quantile(policies: Sequence[Score]) -> float:
     """Return the standard errors within which all the differences lie at once, 95 % of the time.
 
     This is Tukey's range for any covariance, by a Gaussian multiplier bootstrap.

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from itertools import combinations
 
 from gtd_lpd.trust.estimates import Estimate, quantile
-from gtd_lpd.trust.evidence import Evidence
 from gtd_lpd.trust.paired import Difference, joint_quantile
+from gtd_lpd.trust.score import Score
 
 
 @dataclass(frozen=True)
@@ -31,14 +31,14 @@ class Ranking:
     real: frozenset[tuple[str, str]]
 
     @classmethod
-    def of(cls, evidence: Mapping[str, Evidence]) -> Ranking:
-        names = sorted(evidence, key=lambda name: -evidence[name].estimate.value)
-        covered = tuple(name for name in names if evidence[name].covered)
-        joint = joint_quantile([evidence[name] for name in covered]) if covered else 0.0
+    def of(cls, scores: Mapping[str, Score]) -> Ranking:
+        names = sorted(scores, key=lambda name: -scores[name].estimate.value)
+        covered = tuple(name for name in names if scores[name].coverage.covered)
+        joint = joint_quantile([scores[name] for name in covered]) if covered else 0.0
         differences, real = {}, set()
         for a, b in combinations(names, 2):
-            found = Difference.of(evidence[a], evidence[b])
-            single = quantile(min(len(evidence[a].errors), len(evidence[b].errors)))
+            found = Difference.of(scores[a], scores[b])
+            single = quantile(min(len(scores[a].errors), len(scores[b].errors)))
             differences[a, b], differences[b, a] = found.estimate(single), (-found).estimate(single)
             if a in covered and b in covered and found.estimate(joint).interval[0] > 0:
                 real.add((a, b))

@@ -11,7 +11,7 @@ import gtd_lpd as gl
 from gtd_lpd.features import SmoothFeatures
 from tests.oracles import changed, ignoring, linear_system, random_chain
 
-SAVED = Path(__file__).parent / "format_1"
+SAVED, FORMAT_2 = (Path(__file__).parent / f"format_{number}" for number in (1, 2))
 
 
 @pytest.fixture(scope="module")
@@ -91,6 +91,21 @@ def test_files_of_format_1_still_open(path):
     assert "start value" in str(result)
 
 
+@pytest.mark.parametrize("path", sorted(FORMAT_2.glob("*.npz")), ids=lambda path: path.stem)
+def test_files_of_format_2_still_open(path, tmp_path):
+    then = json.loads((FORMAT_2 / "values.json").read_text())[path.stem]
+    policy = then["actions"] and (lambda obs: then["action"])
+    gl.load(path).save(tmp_path / "again.npz")
+    for result in (gl.load(each, policy=policy) for each in (path, tmp_path / "again.npz")):
+        np.testing.assert_allclose(result.value(then["obs"]), then["values"], rtol=1e-6)
+        if policy:
+            np.testing.assert_allclose(
+                result.q_value(then["obs"], then["actions"]), then["q"], 1e-6
+            )
+        assert (result.start_value, result.covered) == (then["start"], then["covered"])
+        assert "start value" in str(result)
+
+
 def test_own_features_are_taken_back(tmp_path):
     data, _ = linear_system(3, seed=0, episodes=50)
     path, pca = tmp_path / "run.npz", PCA(2).fit(data.obs)
@@ -119,7 +134,7 @@ def test_files_that_are_not_results(result, tmp_path):
         with pytest.raises(ValueError, match=r"run\.npz is not a saved result"):
             gl.load(path)
     cases = [
-        (arrays | {"format": 3}, "has format 3, and this gtd-lpd reads up to 2"),
+        (arrays | {"format": 4}, "has format 4, and this gtd-lpd reads up to 3"),
         (arrays | {"settings": "{}"}, "damaged"),
         (arrays | {"weights": np.array([{}])}, "allow_pickle"),
     ]

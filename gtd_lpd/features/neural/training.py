@@ -29,6 +29,21 @@ class Lesson(NamedTuple):
     weight_decay: float = WEIGHT_DECAY
 
 
+class Descent:
+    """Moves a network's layers in place, at a rate that warms up and then falls to 0."""
+
+    def __init__(self, layers: list[Array], rate: float) -> None:
+        self._layers, self._rate = layers, rate
+        self._optimisers = [Soap(layer) for layer in layers]
+
+    def step(self, activations: list[Array], slope: Array, share: float, decay: float) -> None:
+        """Take a step, given the loss's slope at the outputs and the share of training done."""
+        rate = self._rate * min(share / _WARM_UP, (1 - share) / (1 - _WARM_UP))
+        gradients = backward(self._layers, activations, slope)
+        for optimiser, gradient in zip(self._optimisers, gradients, strict=True):
+            optimiser.step(gradient, rate, decay)
+
+
 def rounded(values: Array) -> Array:
     """Return standardised values, without the digits that depend on their units."""
     return np.round(values / _RESOLUTION) * _RESOLUTION
@@ -49,8 +64,8 @@ def train(
     `lesson` is told the share of the passes that are done. The prediction is the one output, or
     else the outputs' dot product with the row of `codes`.
     """
-    optimisers = [Soap(layer) for layer in layers]
     count = math.ceil(len(rows) / np.clip(len(rows) / _BATCHES, *_BATCH_SIZES))
+    descent = Descent(layers, _RATE)
     with stage("learning features") as report:
         for done in range(passes):
             targets, errors, weight_decay = lesson(done / max(passes - 1, 1))
@@ -62,10 +77,7 @@ def train(
                 code = 1 if codes is None else codes[batch].toarray()
                 error = (activations[-1] * code).sum(axis=1) - y[batch]
                 slope = (error * weights[i::count] / len(batch))[:, None] * code
-                rate = _RATE * min(share / _WARM_UP, (1 - share) / (1 - _WARM_UP))
-                gradients = backward(layers, activations, slope)
-                for optimiser, gradient in zip(optimisers, gradients, strict=True):
-                    optimiser.step(gradient, rate, weight_decay)
+                descent.step(activations, slope, share, weight_decay)
             report((done + 1) / passes)
 
 

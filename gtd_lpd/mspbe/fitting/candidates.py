@@ -18,11 +18,10 @@ from gtd_lpd.features.neural.perceptron import mean_of
 from gtd_lpd.mspbe.fitting.learning import started, trace_decay, trained
 from gtd_lpd.mspbe.fitting.plan import Plan
 from gtd_lpd.mspbe.moments.chain import Chain
-from gtd_lpd.mspbe.moments.correction import Choices, Correction
+from gtd_lpd.mspbe.moments.choices import Choices
+from gtd_lpd.mspbe.moments.correction import Correction
 from gtd_lpd.mspbe.moments.design import Design
-from gtd_lpd.mspbe.moments.target import Target
 
-_MAX_COPIED_ENTRIES = 30_000_000  # of features copied for each action: about 400 MB
 _MAX_STREAMED_LANDMARKS = 15_000  # in a set; their A and C are explicit, and fill in
 _TILE_TRACE_DECAY = 0.75
 _NOISY, _ENSEMBLE = 0.45, 3  # the unexplained share of the returns, and the networks trained then
@@ -67,46 +66,40 @@ class Candidate:
     ----------
     provisional
         Whether the features were learned without the held-out steps, and have yet to see them.
+    network
+        The one that was trained, for the features or for the correction.
     """
 
     chain: Chain
     gamma: float
     encoder: Encoder
-    correction: Correction | None
+    correction: Correction
     choices: Choices | None
     provisional: bool = False
+    network: Any = None
 
     @classmethod
-    def of(cls, encoder: Encoder, chain: Chain, gamma: float, target: Target | None) -> Candidate:
+    def of(cls, encoder: Encoder, chain: Chain, gamma: float, correction: Correction) -> Candidate:
         """Learn whatever the featurizer and the off-policy correction need."""
-        correction = None if target is None else Correction(target)
-        choices = None if correction is None else correction.choices(chain)
-        found = cls(chain, gamma, encoder, correction, choices, must_learn(encoder.inner))
-        if correction is not None and choices is not None and choices.ratio is None:
-            if not found.provisional and can_copy(encoder, chain, correction.target):
-                return found
-            if choices.policy is not None:
-                correction, choices = correction.with_estimated_ratios(chain, choices)
-                found = replace(found, correction=correction, choices=choices)
-        elif not found.provisional:
-            return found
-
+        found = cls(chain, gamma, encoder, *correction.prepared(chain), must_learn(encoder.inner))
         if found.provisional:
             network = encoder.inner.new_network()
-        else:
+        elif correction.needs_network:
             network = network_for(chain.untimed.data.layout, off_policy=True)
-        started(network, chain, gamma, choices)
-        found = found._learned(network, ~chain.held_out)
-        if found.provisional or found.correction is None:
+        else:
             return found
-        return found._learned(found.correction.network, np.ones(len(chain), bool))
+        started(network, chain, gamma, found.choices)
+        found = found._learned(network, ~chain.held_out)
+        return found if found.provisional else found._learned_from_all()
 
     def completed(self) -> Candidate:
         """Return the candidate with features that have learned from every step."""
-        if not self.provisional:
-            return self
-        final = self._learned(self.encoder.inner.network_, np.ones(len(self.chain), bool))
-        return replace(final, provisional=False)
+        return self._learned_from_all() if self.provisional else self
+
+    def _learned_from_all(self) -> Candidate:
+        return replace(
+            self._learned(self.network, np.ones(len(self.chain), bool)), provisional=False
+        )
 
     def _learned(self, network: Any, keep: NDArray[np.bool_]) -> Candidate:
         chain, encoder = self.chain, self.encoder
@@ -119,12 +112,12 @@ class Candidate:
         if self.provisional:
             obs = chain.data.obs.reshape(len(chain), -1)[keep]
             encoder = Encoder(encoder.layout, clone(encoder.inner).fit_around(network, obs))
-        correction = self.correction and replace(self.correction, network=network)
-        return replace(self, encoder=encoder, correction=correction)
+        correction = self.correction.with_network(network)
+        return replace(self, encoder=encoder, correction=correction, network=network)
 
     @cached_property
     def design(self) -> Design:
-        return Design.of(self.chain, self.encoder, self.gamma, self.correction, self.choices)
+        return self.correction.design(self.chain, self.encoder, self.gamma, self.choices)
 
     @property
     def is_learned(self) -> bool:
@@ -132,7 +125,7 @@ class Candidate:
 
     def default_priors(self) -> tuple[float, ...]:
         """Return the strengths to try, in order."""
-        if self.is_learned and self.correction is None:
+        if self.is_learned and not self.correction.off_policy:
             return _LANDMARK_PRIORS
         if self.is_learned:
             # Noisy ratios can leave A nearly singular, unless the prior grows with them.
@@ -143,7 +136,7 @@ class Candidate:
         if self.design.kind is Kind.TABLE:
             # On-policy this only settles unvisited states. Off-policy a rare state's only usable
             # steps may loop back to it, and would then take all the weight.
-            return (1e-6,) if self.correction is None else (0.01,)
+            return (0.01,) if self.correction.off_policy else (1e-6,)
         # Dense features have no scale on which a pseudo-visit would mean the same for all.
         return (0.1,) if self.design.kind is Kind.TILES else (0.0,)
 
@@ -162,10 +155,3 @@ class Candidate:
     @property
     def _ratio_noise(self) -> float:
         return max(round(float(np.mean(self.design.ratio**2)), 1), 1.0)
-
-
-def can_copy(encoder: Encoder, chain: Chain, target: Target) -> bool:
-    """Whether there is room for a copy of the features for each action."""
-    rows = encoder.transform(chain.states[:1])
-    entries = rows.shape[1] if encoder.is_table else rows.size * len(chain.states)
-    return 0 < target.code.n_actions * entries <= _MAX_COPIED_ENTRIES

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,16 +22,16 @@ from gtd_lpd.mspbe.fitting.plan import Plan
 from gtd_lpd.mspbe.fitting.pool import Pool, Reducer
 from gtd_lpd.mspbe.fitting.prepared import Prepared
 from gtd_lpd.mspbe.fitting.prior import Prior, known_zeros
-from gtd_lpd.mspbe.fitting.selection import HeldOut, Selection, select
+from gtd_lpd.mspbe.fitting.selection import ROUGH, HeldOut, Selection, select
 from gtd_lpd.mspbe.moments.build import Moments, moments_of
 from gtd_lpd.mspbe.moments.chain import Chain
 from gtd_lpd.mspbe.moments.correction import Correction
 from gtd_lpd.mspbe.moments.design import Design
-from gtd_lpd.mspbe.moments.target import Target
 from gtd_lpd.mspbe.moments.timed import with_clock
 from gtd_lpd.mspbe.moments.totals import Totals
 from gtd_lpd.mspbe.solver.solve import minimise, warn_if_unconverged
 from gtd_lpd.mspbe.solver.system import MSPBEFit, Settings, System
+from gtd_lpd.saddle.linalg import Vector
 
 # Applies a function to each further batch of transitions, wherever the batch is.
 Stream = Callable[[Callable[[Transitions], Any]], Iterable[Any]]
@@ -55,7 +56,7 @@ class ValueFit:
     """
 
     design: Design
-    correction: Correction | None
+    correction: Correction
     held_out: HeldOut | None
     decay: float
     prior: Prior
@@ -70,6 +71,11 @@ class ValueFit:
     def encoder(self) -> Encoder:
         return self.design.encoder
 
+    @cached_property
+    def row_values(self) -> Vector:
+        """The design's rows, times the weights."""
+        return self.design.rows @ self.solve.weights
+
     @property
     def horizon(self) -> int | None:
         return self.design.chain.horizon
@@ -83,17 +89,23 @@ class ValueFit:
 def fit_values(
     plan: Plan,
     data: Transitions,
-    target: Target | None = None,
+    route: Callable[[Encoder, Chain], Correction] | None = None,
     more: Stream | None = None,
     prepared: Prepared | None = None,
 ) -> ValueFit:
-    """Fit to `data` and then to the batches of `more`, which are reduced as they come."""
-    prepared = prepared or Prepared.of(plan, data, off_policy=[target is not None])
-    chain, encoders = prepared.chain, prepared.encoders[target is not None]
+    """Fit to `data` and then to the batches of `more`, which are reduced as they come.
+
+    Off-policy, `route` gives the correction that suits each featurizer.
+    """
+    prepared = prepared or Prepared.of(plan, data, off_policy=[route is not None])
+    chain, encoders = prepared.chain, prepared.encoders[route is not None]
     streaming = len(chain) < len(data) or more is not None
     if streaming and plan.features == "auto":
         encoders = list(map(for_streaming, encoders))
-    candidates = [candidate_for(plan, encoder, chain, target) for encoder in encoders]
+    candidates = [
+        candidate_for(plan, encoder, chain, route(encoder, chain) if route else Correction())
+        for encoder in encoders
+    ]
     selection = select(plan, candidates, streaming=streaming)
     chosen, decay = selection.candidate, selection.candidate.decay(plan, streaming)
     design, staged = chosen.design, isinstance(chosen, Staged)
@@ -101,7 +113,7 @@ def fit_values(
         chain = Chain.of(Transitions.concatenate([data, *(more(_itself) if more else [])]))
         chain = with_clock(chain, plan.horizon)
         encoder, streaming = chosen.encoder.grown(chain.states, len(chain)), False
-        design = Design.of(chain, encoder, plan.gamma, chosen.correction)
+        design = chosen.correction.design(chain, encoder, plan.gamma)
         selection = replace(selection, trial_weights=None)
     if not (streaming or staged):
         return _solve(plan, selection, design, decay, moments_of(design, decay), Totals.of(design))
@@ -139,13 +151,19 @@ def _solve(
     warm = settings.mode == "auto" and settings.solver == "lpd"
     if warm and prior.visits >= _LEAST_WARM_PRIOR and selection.trial_weights is not None:
         start = selection.trial_weights
+    has_fallback = selection.stronger and settings == Settings()
     with stage("solving") as report:
         # Residuals start at 1 and fall about geometrically.
         def on_check(n_iter: int, residual: float, tol: float) -> None:
             if 0 < tol < residual < 1:
                 report(math.log(residual) / math.log(tol))
 
-        fit = minimise(system, replace(settings, on_check=on_check), start)
+        budget = ROUGH.max_iter if has_fallback else settings.max_iter
+        fit = minimise(system, replace(settings, max_iter=budget, on_check=on_check), start)
+    if has_fallback and not fit.converged:
+        visits, *stronger = selection.stronger
+        selection = replace(selection, prior=visits, stronger=tuple(stronger))
+        return _solve(plan, selection, design, decay, moments, totals)
     warn_if_unconverged(fit, settings)
     correction, held = selection.candidate.correction, selection.held_out
     return ValueFit(

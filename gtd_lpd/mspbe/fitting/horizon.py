@@ -14,15 +14,14 @@ from gtd_lpd._checks import refuse_if_large
 from gtd_lpd.features import LearnedFeatures
 from gtd_lpd.features.encoder import Encoder
 from gtd_lpd.features.timed import TimedEncoder
-from gtd_lpd.mspbe.fitting.candidates import Candidate, can_copy, must_learn
+from gtd_lpd.mspbe.fitting.candidates import Candidate, must_learn
 from gtd_lpd.mspbe.fitting.plan import Plan
 from gtd_lpd.mspbe.moments.chain import Chain
 from gtd_lpd.mspbe.moments.correction import Correction
 from gtd_lpd.mspbe.moments.design import Design
-from gtd_lpd.mspbe.moments.target import Target
 from gtd_lpd.mspbe.moments.timed import with_clock
 
-_ANY_LOG = 10_000  # steps; a horizon up to this may be a time limit that a small log never met
+ANY_LOG = 10_000  # steps; a horizon up to this may be a time limit that a small log never met
 # As shares of the horizon. They crowd near its end, where values change fastest.
 _KNOTS = np.linspace(0, 1, 9) ** 2
 _CELL_PRIOR = 0.1  # as for tiles, which interpolated cells resemble
@@ -46,34 +45,31 @@ class _Interpolated(Candidate):
         return (_CELL_PRIOR if kind.is_local else 0.0,)
 
 
-def candidate_for(plan: Plan, encoder: Encoder, chain: Chain, target: Target | None) -> Candidate:
+def candidate_for(plan: Plan, encoder: Encoder, chain: Chain, correction: Correction) -> Candidate:
     """Return the candidate that fits the plan's horizon, if it has one, with these features."""
     horizon = plan.horizon
     if horizon is None:
-        return Candidate.of(encoder, chain, plan.gamma, target)
-    if horizon > max(len(chain), _ANY_LOG):
+        return Candidate.of(encoder, chain, plan.gamma, correction)
+    if horizon > max(len(chain), ANY_LOG):
         raise ValueError(
             f"horizon={horizon} is longer than the {len(chain):,} steps that the fit starts from: "
             "use a shorter one, or none"
         )
     if must_learn(encoder.inner):
         timed = with_clock(chain, horizon)
-        return Candidate.of(Encoder(timed.data.layout, encoder.inner), timed, plan.gamma, target)
+        return Candidate.of(
+            Encoder(timed.data.layout, encoder.inner), timed, plan.gamma, correction
+        )
     if isinstance(encoder.inner, LearnedFeatures):
         raise ValueError("with a horizon, LearnedFeatures must be unfitted, to learn the time too")
-    # Other corrections need a network's advantages, which change with the time.
-    linear = (
-        target is None
-        or (target.code.n_actions > 0 and chain.data.behavior_prob is not None)
-        or can_copy(encoder, chain, target)
-    )
-    if linear and not (plan.settings.l1 or plan.decay):
-        return Staged.of(encoder, chain, plan.gamma, target)
+    # A network's advantages change with the time.
+    if not (correction.needs_network or plan.settings.l1 or plan.decay):
+        return Staged.of(encoder, chain, plan.gamma, correction)
     encoder = TimedEncoder.around(encoder, np.unique(np.ceil(horizon * _KNOTS)).astype(int))
-    return _Interpolated.of(encoder, with_clock(chain, horizon), plan.gamma, target)
+    return _Interpolated.of(encoder, with_clock(chain, horizon), plan.gamma, correction)
 
 
-def staged_design(design: Design, horizon: int, correction: Correction | None) -> Design:
+def staged_design(design: Design, horizon: int, correction: Correction) -> Design:
     """Return the same steps with their clock, in the features that an `Induction` has fitted."""
     size = design.rows.shape[1]
     refuse_if_large(
@@ -84,4 +80,4 @@ def staged_design(design: Design, horizon: int, correction: Correction | None) -
     chain = with_clock(design.chain, horizon, shifted_copy=False)
     encoder = TimedEncoder.around(design.encoder, np.arange(horizon + 1))
     choices = design.choices and design.choices.for_clock(chain)
-    return Design.of(chain, encoder, design.gamma, correction, choices)
+    return correction.design(chain, encoder, design.gamma, choices)

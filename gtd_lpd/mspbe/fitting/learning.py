@@ -1,6 +1,7 @@
 """Training a network on lambda-returns, which are recomputed from its values after each pass."""
 
 from copy import deepcopy
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,7 +12,7 @@ from gtd_lpd.features import NetworkFeatures
 from gtd_lpd.features.neural.training import WEIGHT_DECAY, Lesson, rounded, train
 from gtd_lpd.mspbe.fitting.last_layer import solve_last_layer
 from gtd_lpd.mspbe.moments.chain import Chain
-from gtd_lpd.mspbe.moments.correction import Choices
+from gtd_lpd.mspbe.moments.choices import Choices
 from gtd_lpd.mspbe.solver.scan import Scan
 from gtd_lpd.saddle.linalg import Vector
 
@@ -101,4 +102,28 @@ def trained(
         )
         if drawn:
             solve_last_layer(network.layers_, x, step_codes, chain, gamma, td_errors()[1], keep)
+    return network
+
+
+def trained_heads(
+    network: NetworkFeatures, obs: NDArray[Any], choices: Choices, effects: Vector
+) -> NetworkFeatures:
+    """Train `network`'s heads to give what each logged action adds to the value of its state."""
+    obs, step_codes = obs.reshape(len(obs), -1), choices.head_codes()[0]
+    network.start(obs, 0.0, float(np.sqrt(np.mean(effects**2))) or 1.0, step_codes.shape[1])
+    x, wanted = network.inputs(obs).astype(np.float32), rounded(effects / network.scale_)
+    # Centred heads add nothing to V, so the first output takes up V's own error.
+    first = np.full((len(x), 1), 1.0 * choices.centred)
+    codes = sp.hstack([first, step_codes], format="csr", dtype=np.float32)
+    lesson, rng = Lesson(wanted, np.ones(len(x))), np.random.default_rng(network.random_state)
+    with one_blas_thread():
+        train(
+            network.layers_,
+            x,
+            lambda done: lesson,
+            rows=np.arange(len(x)),
+            passes=network.passes,
+            rng=rng,
+            codes=codes,
+        )
     return network

@@ -95,7 +95,7 @@ class Reducer:
     encoder: Encoder
     gamma: float
     decay: float
-    correction: Correction | None
+    correction: Correction
     horizon: int | None = None
     staged: bool = False
 
@@ -108,7 +108,7 @@ class Reducer:
         """Sum up one batch, with columns for any new cells."""
         chain = chain if self.staged else with_clock(chain, self.horizon)
         encoder = self.encoder.grown(chain.states, len(chain))
-        return self.of_design(Design.of(chain, encoder, self.gamma, self.correction))
+        return self.of_design(self.correction.design(chain, encoder, self.gamma))
 
     def of_design(self, design: Design) -> Pool:
         """Sum up steps that are in feature space already."""

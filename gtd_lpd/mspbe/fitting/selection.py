@@ -63,12 +63,19 @@ class HeldOut:
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """Features and a prior, with their trial if there was one."""
+    """Features and a prior, with their trial if there was one.
+
+    Attributes
+    ----------
+    stronger
+        The priors to fall back on, in order, if the final A cannot be solved.
+    """
 
     candidate: Candidate
     prior: float
     held_out: HeldOut | None = None
     trial_weights: Vector | None = None
+    stronger: tuple[float, ...] = ()
 
     @property
     def error(self) -> float:
@@ -103,7 +110,7 @@ def _trial(plan: Plan, candidate: Candidate, streaming: bool) -> Selection:
         rough = replace(ROUGH, rho=plan.settings.rho, l1=plan.settings.l1)
     # Off-policy the prior pulls towards the logging policy, which held-out returns cannot show.
     # So the weakest one that can be solved is taken. Otherwise, go on until the error rises.
-    weakest = candidate.is_learned and candidate.correction is not None
+    weakest = candidate.is_learned and candidate.correction.off_policy
     for visits in priors:
         strength = max(visits, _LEAST_TRIAL_PRIOR) if visits and design.gamma == 1 else visits
         # Even with no prior, a rough solve must start from the values' offset.
@@ -118,7 +125,7 @@ def _trial(plan: Plan, candidate: Candidate, streaming: bool) -> Selection:
         # The first two priors may differ by less than the noise.
         if weakest or (best.held_out is not held_out and visits not in priors[:2]):
             break
-    return best
+    return replace(best, stronger=tuple(p for p in priors if weakest and p > best.prior))
 
 
 def _unseen_share(design: Design, held: NDArray[np.bool_]) -> float:

@@ -13,11 +13,14 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from gtd_lpd._checks import check_real
+from gtd_lpd._types import Policy
 from gtd_lpd.data import Transitions
 from gtd_lpd.features.base import Kind
 from gtd_lpd.features.encoder import Encoder
 from gtd_lpd.mspbe.moments.chain import Chain, split_points
+from gtd_lpd.mspbe.moments.choices import Choices
 from gtd_lpd.mspbe.moments.design import Design
+from gtd_lpd.mspbe.moments.target import Target
 from gtd_lpd.mspbe.solver.factored import Factored, Traced
 from gtd_lpd.mspbe.solver.metric import ALWAYS_WHITEN
 from gtd_lpd.mspbe.solver.scan import Scan
@@ -56,7 +59,7 @@ class Moments:
         if len(self.b) != len(other.b):
             raise ValueError(
                 f"cannot pool moments of {len(self.b)} and {len(other.b)} features: build both "
-                "with one fitted featurizer"
+                "with one fitted featurizer, and off-policy from logs with the same actions"
             )
         n = self.n + other.n
         mine, theirs = self.n / n, other.n / n
@@ -69,7 +72,13 @@ class Moments:
 
 
 def build_moments(
-    data: Transitions, features: Any, *, gamma: float = 0.99, trace_decay: float = 0.0
+    data: Transitions,
+    features: Any,
+    *,
+    gamma: float = 0.99,
+    trace_decay: float = 0.0,
+    policy: Policy | None = None,
+    deterministic: bool = True,
 ) -> Moments:
     """Build A, b and C, a chunk of transitions at a time. There is no prior and no centring.
 
@@ -80,6 +89,12 @@ def build_moments(
     gamma : float
     trace_decay : float
         The lambda of eligibility traces, which restart with every episode.
+    policy : optional
+        The policy to evaluate, if not the one that made the data. Actions must be Discrete. With
+        `data.behavior_prob`, A and b have importance ratios, and the weights give V. Without it,
+        each action has a copy of the features, and the weights, as (n_features, n_actions), give Q.
+    deterministic : bool
+        Passed to a model's `predict`.
 
     Returns
     -------
@@ -92,8 +107,24 @@ def build_moments(
     encoder = Encoder.wrap(features, data.layout)
     size = chunk_size(encoder, data)
     bounds = split_points(data, size, longest=len(data) if decay > 0 else size)
-    designs = (Design.of(Chain.of(data[i:j]), encoder, gamma) for i, j in pairwise(bounds))
+    target = None if policy is None else _discrete_target(policy, data, deterministic)
+    chains = (Chain.of(data[i:j]) for i, j in pairwise(bounds))
+    designs = (
+        Design.of(chain, encoder, gamma, None if target is None else Choices.of(chain, target))
+        for chain in chains
+    )
     return reduce(add, (moments_of(design, decay, explicit=True) for design in designs))
+
+
+def _discrete_target(policy: Policy, data: Transitions, deterministic: bool) -> Target:
+    target = Target.of(policy, data, deterministic)
+    if not target.code.n_actions:
+        raise ValueError(
+            "policy needs Discrete actions here, and these are continuous or have too many "
+            "combinations, so features of the state cannot hold their effects: use "
+            "evaluate_transitions(data, policy=policy, features=features), which learns them"
+        )
+    return target
 
 
 def check_transitions(data: Any) -> None:
@@ -121,7 +152,7 @@ def moments_of(
     lead, rewards = design.ratio * weight, design.rewards
     K: sp.csr_array | Traced
     if decay > 0:
-        scan = Scan(design.gamma * decay * design.trace_ratio * (weight > 0))
+        scan = Scan(design.gamma * decay * design.carry * (weight > 0))
         K = Traced(design.here(lead), design.here(np.ones(steps)) - design.ahead, scan)
         rewards = scan.backward(rewards)
     else:

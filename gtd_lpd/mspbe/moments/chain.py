@@ -88,6 +88,11 @@ class Chain:
         return np.append(self.heads[1:], len(self)) - 1
 
     @cached_property
+    def ages(self) -> NDArray[np.intp]:
+        """How many steps of its run came before each step."""
+        return np.arange(len(self)) - self.heads[np.cumsum(~self.linked) - 1]
+
+    @cached_property
     def is_episode(self) -> NDArray[np.bool_]:
         """Which runs begin at the start of an episode."""
         return self.first[self.heads]

@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 from gtd_lpd.features.base import Kind
 from gtd_lpd.features.encoder import Encoder, Rows
 from gtd_lpd.mspbe.moments.chain import Chain
+from gtd_lpd.mspbe.moments.choices import Choices
 from gtd_lpd.mspbe.moments.compress import compressed
-from gtd_lpd.mspbe.moments.correction import Choices, Correction
 from gtd_lpd.mspbe.solver.factored import Product
 from gtd_lpd.mspbe.solver.scan import Scan
 from gtd_lpd.saddle.linalg import Vector
@@ -49,6 +49,9 @@ class Design:
         Off-policy, the target's view of the actions.
     copies : int
         The number of actions if each has a copy of the features, and otherwise 0.
+    capped : bool
+        Whether the ratios of a trace's earlier steps are capped at 1, as in Retrace (Munos et
+        al., 2016). The step's own ratio stays whole, so the true values still solve A theta = b.
     """
 
     chain: Chain
@@ -65,17 +68,17 @@ class Design:
     trace_ratio: Vector
     choices: Choices | None = None
     copies: int = 0
+    capped: bool = False
 
     @classmethod
     def of(
-        cls,
-        chain: Chain,
-        encoder: Encoder,
-        gamma: float,
-        correction: Correction | None = None,
-        choices: Choices | None = None,
+        cls, chain: Chain, encoder: Encoder, gamma: float, choices: Choices | None = None
     ) -> Design:
-        """Put the steps in feature space. `choices` saves asking the target again."""
+        """Put the steps in feature space.
+
+        Given a target's `choices`, the design is of its V if they have importance ratios, and
+        otherwise of its Q, with a copy of the features for each action.
+        """
         data, n = chain.data, len(chain)
         rows, index = chain.shared(encoder, lambda: encoder.merged(chain.states), keep=False)
         index = np.arange(len(chain.states)) if index is None else index
@@ -93,21 +96,16 @@ class Design:
             ratio=np.ones(n),
             trace_ratio=1.0 * chain.linked,
         )
-        if correction is None:
+        if choices is None:
             return design
-        choices = choices or correction.choices(chain)
-        if choices.ratio is None and correction.network is None:
+        if choices.ratio is None:
             return design._copied_for_each_action(index, choices)
-        advantages, baseline = correction.offsets(chain, choices)
-        ratio = design.ratio if choices.ratio is None else choices.ratio
-        return replace(
-            design,
-            rewards=data.rewards - advantages + design.discount * baseline[chain.successor],
-            baseline=baseline,
-            ratio=ratio,
-            trace_ratio=ratio * chain.linked,
-            choices=choices,
-        )
+        return design.with_ratios(choices)
+
+    def with_ratios(self, choices: Choices) -> Design:
+        """Return the design with each step weighed by its importance ratio, if it has one."""
+        ratio = self.ratio if choices.ratio is None else choices.ratio
+        return replace(self, ratio=ratio, trace_ratio=ratio * self.chain.linked, choices=choices)
 
     def _copied_for_each_action(self, index: NDArray[np.intp], choices: Choices) -> Design:
         assert choices.policy is not None
@@ -152,7 +150,14 @@ class Design:
 
     def trace(self, decay: float) -> Scan:
         """Return the recurrence of eligibility traces."""
-        return Scan(self.gamma * decay * self.trace_ratio)
+        return Scan(self.gamma * decay * self.carry)
+
+    @property
+    def carry(self) -> Vector:
+        """`trace_ratio`, with any cap."""
+        if not self.capped:
+            return self.trace_ratio
+        return self.trace_ratio / np.maximum(np.roll(self.ratio, 1), 1)
 
     def state_values(self, row_values: Vector) -> Vector:
         """Return the value of each of the chain's states, given rows @ weights."""
@@ -178,7 +183,7 @@ class Design:
     @cached_property
     def return_weights(self) -> Vector:
         """Each step's weight in its episode's return: gamma^t times the ratios so far."""
-        return self.trace(1.0).forward(self.ratio * self.chain.first)
+        return Scan(self.gamma * self.trace_ratio).forward(self.ratio * self.chain.first)
 
     @cached_property
     def cut_weights(self) -> Vector:

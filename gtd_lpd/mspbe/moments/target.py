@@ -11,9 +11,12 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from gtd_lpd.data import Layout, Transitions
+from gtd_lpd.data.transitions import check_has_actions
 from gtd_lpd.features.actions import ActionCode
-from gtd_lpd.policies.probabilities import action_probabilities
-from gtd_lpd.policies.sampling import sample_actions
+from gtd_lpd.policies.actions import Actions
+from gtd_lpd.policies.kinds import check_policy
+from gtd_lpd.policies.probabilities import action_probabilities, discrete_actions
+from gtd_lpd.policies.sampling import logged_actions, sample_actions
 from gtd_lpd.policies.target import CHUNK_ENTRIES, action_range
 
 # Of a random policy in each state. The noise in their mean weakens fitted advantages by a
@@ -36,15 +39,15 @@ class Target:
     @classmethod
     def of(cls, policy: Any, data: Transitions, deterministic: bool) -> Target:
         """Find the actions that the log and the policy have between them."""
+        check_policy(policy)
+        check_has_actions(data)
         actions, logged = data.action_layout, data.actions
 
         def drawn() -> NDArray[Any]:
             obs = data.obs[:: len(data) // _PROBE + 1]
             return sample_actions(policy, obs, data.layout, actions, deterministic=deterministic)
 
-        known = np.isfinite(actions.high).all()
-        discrete = actions.size == 1 and not (logged % 1).any()
-        discrete = discrete and (actions.discrete[0] or not known)
+        known, discrete = np.isfinite(actions.high).all(), looks_discrete(data)
         if discrete and not known and len(np.unique(logged)) >= _DOSE_LEVELS:
             with suppress(ValueError):  # `action_range` says what is wrong
                 discrete = not (drawn() % 1).any()
@@ -55,13 +58,21 @@ class Target:
             code = ActionCode.spanning(actions, np.concatenate([logged, drawn()]))
         return cls(policy, data.layout, code, deterministic)
 
+    @property
+    def actions(self) -> Actions:
+        """What the policy may answer."""
+        code = self.code
+        if code.n_actions and len(code.counts) == 1:
+            return discrete_actions(code.layout, int(code.low[0]), code.n_actions)
+        return Actions.of(logged_actions(code.layout))
+
     def probabilities(
         self, packed: NDArray[Any], unused: NDArray[np.bool_] | None = None
     ) -> sp.csr_array:
         """Return the (n, n_actions) probabilities. Those of `unused` rows do not matter."""
         code = self.code
         if len(code.counts) > 1:
-            draws = self._draws(packed, unused)
+            draws = self.draws(packed, unused)
             return sp.csr_array(sum(map(code.one_hot, draws)) / len(draws))
         size, parts = max(CHUNK_ENTRIES // code.n_actions, 1), []
         for first in range(0, len(packed), size):
@@ -80,12 +91,14 @@ class Target:
 
     def centred_codes(self, packed: NDArray[Any], actions: NDArray[Any]) -> sp.csr_array:
         """Return the codes of actions that are not Discrete, less the policy's mean code."""
-        draws = self._draws(packed)
+        draws = self.draws(packed)
         centres = np.mean(draws, axis=0).reshape(len(packed), -1)
         mean = sum(self.code.around(draw, centres) for draw in draws) / len(draws)
         return sp.csr_array(_CODE_SCALE * (self.code.around(actions, centres) - mean))
 
-    def _draws(self, packed: NDArray[Any], unused: Any = None) -> list[NDArray[Any]]:
+    def draws(self, packed: NDArray[Any], unused: Any = None) -> list[NDArray[Any]]:
+        """Return the policy's actions for these observations: once, or if it is random, often."""
+
         def draw(seed: int) -> NDArray[Any]:
             layouts = self.layout, self.code.layout
             return sample_actions(
@@ -101,3 +114,10 @@ class Target:
         if np.array_equal(first, second):
             return [first]
         return [first, second, *map(draw, range(2, _DRAWS))]
+
+
+def looks_discrete(data: Transitions) -> bool:
+    """Whether the logged actions could be those of a Discrete space."""
+    layout = data.action_layout
+    whole = layout.size == 1 and not (data.actions % 1).any()
+    return bool(whole and (layout.discrete[0] or not np.isfinite(layout.high).all()))

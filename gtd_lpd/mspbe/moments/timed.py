@@ -39,7 +39,7 @@ class TimedChain(Chain):
         """Time the steps. A copy with other clocks shows each state at other times too."""
         data, n = source.data, len(source)
         run, steps = np.cumsum(~source.linked) - 1, np.arange(n)
-        t = steps - source.heads[run]
+        t = source.ages.copy()
         if shifted_copy:
             offsets = horizon - 1 - (horizon * ((run + 1) * _GOLDEN % 1) ** _LATE).astype(int)
             t, steps = np.append(t, t + offsets), np.tile(steps, 2)

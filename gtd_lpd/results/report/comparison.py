@@ -13,15 +13,9 @@ _FIT = ("policy", "features", "off-policy", "prior", "trace decay", "held-out er
 
 def write_comparison(found: Standings, path: PathLike) -> None:
     """Write the report."""
-    results, uncovered = (
-        {n: found.results[n] for n in found._ranking.names},
-        found._ranking.uncovered,
-    )
+    results = {name: found.results[name] for name in found._ranking.names}
     differences = intervals(gaps(found), zero=True)
-    coverage = [
-        [name, *coverage_row(result, "no" if name in uncovered else "yes")]
-        for name, result in results.items()
-    ]
+    coverage = [[name, *coverage_row(result)] for name, result in results.items()]
     fits = [[name, *_fit_row(result)] for name, result in results.items()]
     sections = {
         "Differences, with 95% intervals": differences

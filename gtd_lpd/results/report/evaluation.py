@@ -21,33 +21,33 @@ def write_evaluation(result: Record, path: PathLike) -> None:
     warnings, text = warnings_of(result), summary(result)
     worth = with_interval(result.estimates["fit"], "95% interval ")
     answer = f"From its start states, the policy is worth {worth}"
-    if _lacks_coverage(result):
+    if not result.covered:
         answer += ", but the log lacks some of what it does"
     elif warnings:
         answer += ", but see the warnings"
-    rows = [Row(_LABELS.get(name, name), each) for name, each in result.estimates.items()]
-    covered = "in part: see the warnings" if _lacks_coverage(result) else "yes"
+    rows = [
+        Row(label, result.estimates[name])
+        for name, label in _LABELS.items()
+        if name in result.estimates
+    ]
     sections = {
         "Start value, with its 95% interval": intervals(rows),
         "Warnings": warning_list(warnings),
-        "Coverage": table(COVERAGE, [coverage_row(result, covered)]),
+        "Coverage": table(COVERAGE, [coverage_row(result)]),
         "Plots": plots(("", result, panel) for panel in PANELS),
         "Settings": repeating(result._call) + element("pre", text.partition("\n  ! ")[0]),
     }
     write_page(path, text.partition("\n")[0], answer + ".", sections)
 
 
-def coverage_row(result: Record, covered: str) -> list[str]:
+def coverage_row(result: Record) -> list[str]:
     """Return the cells under `COVERAGE`."""
     size = result.effective_sample_size
     effective = "all: the steps are its own" if size is None else f"{size:,.0f}"
+    covered = "yes" if result.covered else "no: see the warnings"
     return [covered, f"{result.n_transitions:,}", f"{result.n_episodes:,}", effective]
 
 
 def repeating(call: str) -> str:
     """Return the call that repeats a run. A result that was loaded from a file has none."""
     return call and element("p", "To repeat the run:") + element("pre", call)
-
-
-def _lacks_coverage(result: Record) -> bool:
-    return any(note.startswith("Poor coverage") for note in result.diagnostics)

@@ -8,7 +8,7 @@ from gtd_lpd.mspbe.moments.chain import Chain
 from gtd_lpd.mspbe.moments.compress import compressed
 from gtd_lpd.mspbe.solver.factored import Product
 from gtd_lpd.mspbe.solver.scan import Scan
-from tests.oracles import dense, moments_by_loop, random_chain
+from tests.oracles import changed, dense, moments_by_loop, random_chain, steered
 
 
 def assert_moments(m, expected):
@@ -95,3 +95,33 @@ def test_a_chain_holds_every_next_observation():
 def test_bad_features(features, error, message):
     with pytest.raises(error, match=message):
         gl.build_moments(random_chain(0), features)
+
+
+@pytest.mark.parametrize("decay", [0.0, 0.7])
+def test_a_target_puts_importance_ratios_in_a_and_b(decay):
+    rng, data = np.random.default_rng(0), random_chain(0)
+    data = changed(data, behavior_prob=np.full(len(data), 0.5))
+    target, features = rng.dirichlet([3, 3], 12), rng.normal(size=(12, 4)).__getitem__
+    m = gl.build_moments(data, features, gamma=0.9, trace_decay=decay, policy=target)
+    ratios = target[data.obs, data.actions] / 0.5
+    assert_moments(m, moments_by_loop(data, features, 0.9, decay, ratios))
+
+
+def test_without_probabilities_each_action_has_a_copy_of_the_features():
+    rng, data = np.random.default_rng(0), random_chain(0)
+    target, table = rng.dirichlet([3, 3], 12), rng.normal(size=(12, 4))
+    now = np.array(list(map(np.kron, table[data.obs], np.eye(2)[data.actions])))
+    ahead = np.array(list(map(np.kron, table[data.next_obs], target[data.next_obs])))
+    ahead *= 0.9 * ~data.terminated[:, None]
+    m = sum(
+        gl.build_moments(part, table.__getitem__, gamma=0.9, policy=target)
+        for part in (data[:100], data[100:])
+    )
+    assert_moments(m, [now.T @ each / len(data) for each in (now - ahead, data.rewards, now)])
+
+
+def test_a_target_needs_logged_discrete_actions():
+    with pytest.raises(ValueError, match="policy needs Discrete actions"):
+        gl.build_moments(steered(0, episodes=5), np.asarray, policy=lambda obs: [0.1])
+    with pytest.raises(ValueError, match="no action column"):
+        gl.build_moments(changed(random_chain(0), actions=None), np.asarray, policy="random")

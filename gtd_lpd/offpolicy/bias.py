@@ -12,41 +12,27 @@ from gtd_lpd.mspbe.moments.build import moments_of
 from gtd_lpd.mspbe.moments.totals import Totals
 from gtd_lpd.mspbe.solver.scan import Scan
 from gtd_lpd.mspbe.solver.solve import minimise
-from gtd_lpd.saddle.linalg import Vector
 
 # With ratios or a copy of the features for each action, only the features' coarseness can hide
 # part of the effect of changing the policy. The interval allows for up to this share.
-_MOST_BLURRED = 0.35
+MOST_BLURRED = 0.35
 _BACK = 0.5  # of that, towards the logging policy: a regression more often shrinks an effect
 _STAND_IN = 2  # times the logging policy's bias, which is only a stand-in for the target's
 
 
-def bias_allowance(fit: ValueFit, values: Vector, start_value: float) -> tuple[float, float]:
-    """Return what to add below the interval, and above it."""
+def bias_allowance(fit: ValueFit, start_value: float, missed: float) -> tuple[float, float]:
+    """Return what to add below the interval and above it, if this share of the effect is missed."""
     both = 0.0 if fit.prior.is_learned else _STAND_IN * _logged_bias(fit)
-    effect, doubt = _policy_effect(fit, values, start_value)
-    away, back = (missed_effect(fit) * math.hypot(share * effect, doubt) for share in (1, _BACK))
+    effect, doubt = _policy_effect(fit, start_value)
+    away, back = (missed * math.hypot(share * effect, doubt) for share in (1, _BACK))
     return (both + back, both + away) if effect > 0 else (both + away, both + back)
 
 
-def missed_effect(fit: ValueFit) -> float:
-    """Return the share by which the fit may have the effect of changing the policy wrong."""
-    held, choices = fit.held_out, fit.design.choices
-    assert fit.correction is not None and choices is not None
-    if fit.correction.network is not None and choices.ratio is None:
-        # The effect is the network's advantages, and held-out steps show their error.
-        return 1.0 if held is None else held.missed_effect
-    if fit.correction.network is not None or held is None or not held.observed.std():
-        return _MOST_BLURRED
-    # The effect is a sum of differences between two values, each of which fixed features blur.
-    return min(math.sqrt(2) * held.error / float(held.observed.std()), _MOST_BLURRED)
-
-
-def _policy_effect(fit: ValueFit, values: Vector, start_value: float) -> tuple[float, float]:
+def _policy_effect(fit: ValueFit, start_value: float) -> tuple[float, float]:
     """Return the fit's move from the logging policy's returns, and the size of what cancelled."""
     design, chain = fit.design, fit.design.chain
     scan, rewards = Scan(design.gamma * chain.linked), chain.data.rewards.copy()
-    ahead = design.discount * design.state_values(values)[chain.successor]
+    ahead = design.discount * design.state_values(fit.row_values)[chain.successor]
     rewards[chain.tails] += ahead[chain.tails]
     effect = float(start_value - scan.backward(rewards)[chain.starts].mean())
     if design.choices is None or design.choices.ratio is not None:

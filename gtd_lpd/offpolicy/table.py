@@ -1,15 +1,21 @@
-"""What a table's log lacks of the states and actions that the target needs."""
+"""The route of a table, which has no bias from its features, and whose gaps can be counted."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse as sp
 
 from gtd_lpd.mspbe.fitting.fit import ValueFit
+from gtd_lpd.offpolicy.linear import Linear
+from gtd_lpd.offpolicy.log import Log
+from gtd_lpd.trust.coverage import Coverage
+from gtd_lpd.trust.estimates import Estimate
+from gtd_lpd.trust.finding import Finding
 from gtd_lpd.trust.influence import Influence
+from gtd_lpd.trust.score import Score
 
 # An action is missing for a reason if the state had enough visits to show one of probability
 # 5 %. That matters alone if the target takes it there this often.
@@ -18,42 +24,30 @@ _KEY_ENTRY = 0.02  # of the start value; so large a gap cannot average out with 
 _RARE = 2  # visits; such entries are the best guide to unvisited ones
 
 
-@dataclass(frozen=True)
-class Coverage:
-    """The shares of the start value that rest on no data.
+@dataclass(frozen=True, eq=False)
+class Table(Linear):
+    """A fit with one feature for each state, or for each state and action."""
 
-    Attributes
-    ----------
-    actions, states
-        Lacking because the logging policy does not go there. Their values could be anything.
-    by_chance
-        The share of the target's steps that fall in many small gaps, as any finite log has.
-    shift, variance
-        Of the start value, if those gaps are like the entries that the log did reach.
-    """
+    name: ClassVar[str] = "table"
 
-    actions: float = 0.0
-    states: float = 0.0
-    by_chance: float = 0.0
-    shift: float = 0.0
-    variance: float = 0.0
+    def coverage(self, fit: ValueFit, influence: Influence, log: Log) -> Coverage:
+        return _gaps(fit.pooled or fit, influence)
 
-    @property
-    def uncovered(self) -> float:
-        return min(self.actions + self.states, 1.0)
+    def allowing_for_bias(
+        self, fit: ValueFit, score: Score, unbiased: Estimate | None
+    ) -> tuple[Score, list[Finding]]:
+        return score, []
 
 
-def table_coverage(fit: ValueFit, influence: Influence) -> Coverage:
+def _gaps(fit: ValueFit, influence: Influence) -> Coverage:
     """Sort the gaps in a table by their likely cause."""
     design, choices, totals = fit.design, fit.design.choices, fit.totals
-    assert choices is not None
+    assert choices is not None and choices.policy is not None
     k = design.copies or 1
     occupancy = np.abs(influence.occupancy)
     state_visits = totals.visits.reshape(-1, k).sum(axis=1)
     state_occupancy = occupancy.reshape(-1, k).sum(axis=1)
     unvisited = float(state_occupancy[state_visits == 0].sum())
-    if choices.policy is None:
-        return Coverage(states=unvisited)
 
     ever: Any
     if design.copies:

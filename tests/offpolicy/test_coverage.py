@@ -84,3 +84,21 @@ def test_an_interval_stays_within_what_the_rewards_allow():
     with pytest.warns(gl.EvaluationWarning, match="Poor coverage"):
         result = gl.evaluate_transitions(data, policy=np.full(16, 3), gamma=1)
     assert result.start_interval == (0, 1)
+
+
+@pytest.mark.parametrize("missing", [4, 100])
+def test_every_view_of_a_result_agrees_on_whether_it_is_covered(missing, tmp_path):
+    # In a state that begins 4 or 100 of 1,000 episodes, the target's action was never taken.
+    obs = np.where(np.arange(1000) < missing, 0, 1)
+    rows = {"obs": obs, "action": 0 * obs, "reward": np.arange(1000) % 2}
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        found = gl.compare_policies(rows, {"new": lambda s: 1 - s}, one_step=True)
+    result, covered = found.results["new"], missing == 4
+    result.save(tmp_path / "new.npz")
+    result.report(tmp_path / "new.html")
+    assert result.covered == gl.load(tmp_path / "new.npz").covered == covered
+    assert f"{missing / 1000:.1%} of the start value" in str(result)
+    objections = [caught, found.uncovered, "Poor coverage" in str(result)]
+    objections.append("but the log lacks" in (tmp_path / "new.html").read_text())
+    assert list(map(bool, objections)) == [not covered] * 4
+    assert found.results["logged"].covered

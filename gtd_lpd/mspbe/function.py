@@ -17,6 +17,7 @@ from gtd_lpd.features.encoder import Encoder, Rows
 from gtd_lpd.features.standard import WIDE
 from gtd_lpd.features.timed import TimedEncoder, with_steps_left
 from gtd_lpd.mspbe.fitting.fit import ValueFit
+from gtd_lpd.mspbe.moments.chain import Chain
 from gtd_lpd.mspbe.moments.target import Target
 from gtd_lpd.saddle.linalg import Vector
 
@@ -44,8 +45,10 @@ class ValueFunction:
         What the actions are, in a Q fit.
     advantage
         In a Q fit without copies, the network whose heads give the actions' effects.
+    centred
+        Whether the effects count from the target's own action, so that the features give V.
     target
-        Any other Q fit needs it: for V if the actions are Discrete, and for Q if they are not.
+        A Q fit without `policy_table` needs it: for Q if it is centred, and otherwise for V.
     horizon, t
         With a horizon, the encoder and the network also take the steps left after step `t`, which
         is one number, or one for each observation that is asked about.
@@ -62,6 +65,7 @@ class ValueFunction:
     policy_table: Vector
     code: ActionCode | None = None
     advantage: NetworkFeatures | None = None
+    centred: bool = False
     target: Target | None = None
     horizon: int | None = None
     knots: tuple[int, ...] = ()
@@ -85,33 +89,29 @@ class ValueFunction:
                 policy_table=np.repeat(first.policy_table, times, axis=0),
             )
         design, totals, log = fit.design, fit.totals, fit.design.chain.untimed
-        layout = log.data.layout
-        visited, box, table = np.zeros(0, dtype=bool), np.zeros((2, 0)), np.zeros((0, 0))
+        layout, box = log.data.layout, range_of(log, fit.encoder)
+        visited, table = np.zeros(0, dtype=bool), np.zeros((0, 0))
         if design.kind.is_local:
             seen = totals.visits + (totals.endings if design.kind is Kind.TABLE else 0)
             visited = seen.reshape(-1, design.copies or 1).sum(axis=1) > 0
-        categorical = fit.encoder.is_table or (layout.shape == () and layout.discrete[0])
-        if not categorical and layout.size <= WIDE:  # pixels have no meaningful range
-            columns = log.states.reshape(-1, layout.size).T
-            low, high = np.array([(c.min(), c.max()) for c in columns], dtype=float).T
-            margin = _MARGIN * (high - low) + 1e-6 * np.abs(high)
-            box = np.array([low - margin, high + margin])
         if design.copies and fit.encoder.is_table:
             # The totals met every state, even in a streamed run. One that nobody met has a single
             # value for all its actions, so any probabilities will do.
             table = totals.choices.reshape(-1, design.copies) + 1e-300
             table /= table.sum(axis=1, keepdims=True)
-        found = cls(layout, fit.encoder, fit.solve.weights, design.copies, visited, box, table)
-        if fit.correction is None or design.choices is None or design.choices.logged_ratios:
-            return found
-        target = fit.correction.target
-        return replace(found, code=target.code, advantage=fit.correction.network, target=target)
+        return cls(layout, fit.encoder, fit.solve.weights, design.copies, visited, box, table)
+
+    def with_q(
+        self, target: Target, advantage: NetworkFeatures | None = None, *, centred: bool = False
+    ) -> ValueFunction:
+        """Return the function that also gives Q: from its copies, or from this network's heads."""
+        return replace(self, code=target.code, advantage=advantage, centred=centred, target=target)
 
     @property
     def lacks_policy(self) -> bool:
         """Whether this is a loaded Q fit that cannot give V."""
-        discrete = self.code is not None and self.code.n_actions > 0
-        return discrete and self.target is None and not self.policy_table.size
+        averaged = self.code is not None and not self.centred
+        return averaged and self.target is None and not self.policy_table.size
 
     def features(self) -> Encoder:
         if self.encoder is None:
@@ -130,7 +130,7 @@ class ValueFunction:
     ) -> tuple[Vector, NDArray[np.bool_]]:
         """Return V, and which observations lie within the data."""
         raw, covered = self.raw(packed, overlap)
-        if self.code is None or not (self.code.n_actions and len(packed)):
+        if self.code is None or self.centred or not len(packed):
             return raw[:, 0], covered
         if self.policy_table.size:
             table = self.policy_table
@@ -145,6 +145,9 @@ class ValueFunction:
         """Return Q of these actions, or else of every Discrete one, and what is covered."""
         assert self.code is not None
         raw, covered = self.raw(packed)
+        if self.centred and self.code.n_actions and len(packed):
+            policy = self._target("q_value").probabilities(packed)
+            raw = raw - self._weighted(0 * raw, packed, policy)[:, None]
         if actions is None:
             if self.advantage is None:
                 return raw, covered
@@ -197,3 +200,15 @@ class ValueFunction:
         if self.box.size:
             covered &= ((flat >= self.box[0]) & (flat <= self.box[1])).all(axis=1)
         return result[:, :-1], covered
+
+
+def range_of(chain: Chain, encoder: Encoder) -> Vector:
+    """Return the `box` of these steps."""
+    layout = chain.data.layout
+    categorical = encoder.is_table or (layout.shape == () and layout.discrete[0])
+    if categorical or layout.size > WIDE:  # pixels have no meaningful range
+        return np.zeros((2, 0))
+    columns = chain.states.reshape(-1, layout.size).T
+    low, high = np.array([(c.min(), c.max()) for c in columns], dtype=float).T
+    margin = _MARGIN * (high - low) + 1e-6 * np.abs(high)
+    return np.array([low - margin, high + margin])

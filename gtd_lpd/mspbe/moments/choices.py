@@ -1,0 +1,81 @@
+"""How a target policy sees the actions of a log."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from gtd_lpd.mspbe.moments.chain import Chain
+from gtd_lpd.mspbe.moments.target import Target
+from gtd_lpd.mspbe.moments.timed import TimedChain
+from gtd_lpd.saddle.linalg import Vector
+
+
+@dataclass(frozen=True, eq=False)
+class Choices:
+    """The target's view of a chain's actions.
+
+    Attributes
+    ----------
+    taken : (n, k) CSR matrix
+        The code of each logged action: one-hot if Discrete, and otherwise centred on the target.
+    policy : (states, k) CSR matrix or None
+        The target's probabilities of Discrete actions.
+    ratio : (n,) array or None
+        The importance ratios, if they are logged or estimated.
+    logged_ratios : bool
+    untimed
+        For a `TimedChain`, the choices of its source.
+    """
+
+    taken: sp.csr_array
+    policy: sp.csr_array | None = None
+    ratio: Vector | None = None
+    logged_ratios: bool = False
+    untimed: Choices | None = None
+
+    @classmethod
+    def of(cls, chain: Chain, target: Target) -> Choices:
+        """Ask the target about each logged state."""
+        if chain.untimed is not chain:
+            return cls.of(chain.untimed, target).for_clock(chain)
+        data = chain.data
+        if not target.code.n_actions:
+            return cls(target.centred_codes(data.obs, data.actions))
+        terminal = np.zeros(len(chain.states), bool)
+        terminal[chain.successor[data.terminated]] = True
+        found = cls(target.code.one_hot(data.actions), target.probabilities(chain.states, terminal))
+        if data.behavior_prob is None:
+            return found
+        return replace(found, ratio=found.chosen / data.behavior_prob, logged_ratios=True)
+
+    def for_clock(self, chain: Chain) -> Choices:
+        """Given the choices of `chain.untimed`, return those of `chain`."""
+        if not isinstance(chain, TimedChain):
+            return self
+        policy = None if self.policy is None else self.policy[chain.origins]
+        ratio = None if self.ratio is None else self.ratio[chain.steps]
+        return Choices(self.taken[chain.steps], policy, ratio, self.logged_ratios, self)
+
+    @property
+    def chosen(self) -> Vector:
+        """The target's probability of each logged Discrete action."""
+        assert self.policy is not None
+        return self.taken.multiply(self.policy[: self.taken.shape[0]]).sum(axis=1)
+
+    @property
+    def centred(self) -> bool:
+        """Whether a network's heads count from the target's action, so that V needs no policy."""
+        return self.policy is None or self.logged_ratios
+
+    def head_codes(self) -> tuple[sp.csr_array, sp.csr_array | None]:
+        """Return what a network's heads are multiplied by, for each step and for each state.
+
+        Where the states' codes are None, they are 0, and V needs no policy. In a Q fit of
+        Discrete actions it is Q that needs none.
+        """
+        if self.policy is not None and self.logged_ratios:
+            return self.taken - self.policy[: self.taken.shape[0]], None
+        return self.taken, self.policy

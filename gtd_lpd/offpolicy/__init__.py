@@ -1,0 +1,1 @@
+"""The routes from a log and a target policy to the target's values."""

@@ -1,0 +1,122 @@
+"""Choosing the route, and taking it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import get_args
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gtd_lpd._checks import check_choice
+from gtd_lpd._threads import one_blas_thread
+from gtd_lpd._types import OffPolicy
+from gtd_lpd.features.actions import ActionCode
+from gtd_lpd.features.base import Kind
+from gtd_lpd.features.encoder import Encoder
+from gtd_lpd.features.standard import WIDE
+from gtd_lpd.mspbe.fitting.candidates import must_learn
+from gtd_lpd.mspbe.fitting.fit import fit_values
+from gtd_lpd.mspbe.fitting.horizon import ANY_LOG
+from gtd_lpd.mspbe.moments.chain import Chain
+from gtd_lpd.mspbe.moments.target import Target, looks_discrete
+from gtd_lpd.offpolicy.direct import Direct
+from gtd_lpd.offpolicy.linear import Linear
+from gtd_lpd.offpolicy.log import Log
+from gtd_lpd.offpolicy.simulated import Simulated
+from gtd_lpd.offpolicy.simulator.env import TargetFailed
+from gtd_lpd.offpolicy.table import Table
+from gtd_lpd.trust.interval import Outcome, on_policy
+
+# The share of a state's variance that one step leaves unexplained. With more, a state is forgotten
+# within about five steps: a direct fit has few errors to add up, and a simulator would be mostly
+# its model of the noise.
+_PREDICTABLE = 0.2
+_MAX_COPIED_ENTRIES = 30_000_000  # of features copied for each action: about 400 MB
+_PROBE = 2000  # states on which features show their kind
+
+
+def check_route(off_policy: str, lacking: str | None) -> None:
+    """Raise unless this names a route. None can be taken while the argument `lacking` is absent."""
+    check_choice("off_policy", off_policy, get_args(OffPolicy))
+    if lacking and off_policy != "auto":
+        raise ValueError(
+            f"off_policy={off_policy!r} is for a policy that did not make the data: give "
+            f"{lacking} too, or leave off_policy out"
+        )
+
+
+def evaluate_on(log: Log, target: Target | None, off_policy: str) -> Outcome:
+    """Return a target's values and score, or with no target, the logging policy's."""
+    if target is None:
+        return on_policy(fit_values(log.plan, log.data, None, log.more, log.prepared))
+    named = target.code.counts > 0
+    simulate, reason = _wants_simulator(log, named, off_policy)
+    if simulate:
+        try:
+            with one_blas_thread():
+                return _explained(Simulated(target, log.simulator(named)).outcome(log), reason)
+        except TargetFailed as error:
+            if off_policy != "auto":
+                raise
+            reason = f"the policy raised {type(error.__cause__).__name__} in a simulated state"
+    fit = fit_values(log.plan, log.data, partial(_on_the_log, target), log.more, log.prepared)
+    assert isinstance(fit.correction, Linear)
+    with one_blas_thread():
+        return _explained(fit.correction.outcome(fit, log), reason)
+
+
+def learn_ahead(log: Log, off_policy: str) -> None:
+    """Learn any simulator now, so that workers are sent it and do not each learn their own."""
+    data = log.data
+    spanned = ActionCode.spanning(data.action_layout, data.actions).counts > 0
+    named = spanned | looks_discrete(data)
+    if _wants_simulator(log, named, off_policy)[0]:
+        log.simulator(named)
+
+
+def _wants_simulator(log: Log, named: NDArray[np.bool_], off_policy: str) -> tuple[bool, str]:
+    """Say whether to take the simulator route, and why."""
+    if off_policy == "simulator" and not log.can_simulate:
+        raise ValueError(
+            "off_policy='simulator' cannot take images, or observations with thousands of "
+            "categories: use off_policy='auto'"
+        )
+    if off_policy != "auto":
+        return off_policy == "simulator", f"off_policy={off_policy!r} was given"
+    learned = all(must_learn(encoder.inner) for encoder in log.prepared.encoders[True])
+    if not learned and log.plan.features != "auto":
+        return False, "the features were given"
+    if not learned and log.data.layout.size <= WIDE:
+        return False, "the observations repeat"
+    if not log.can_simulate:
+        return False, "the observations are too large to simulate"
+    if (log.plan.horizon or 0) > ANY_LOG:
+        return False, "the horizon is too long to simulate"
+    if log.chain.data.terminated.all():
+        return False, "every episode is one step long"
+    left = float(log.pilot(named).simulator.unexplained)
+    found = (
+        f"a model leaves {left:.1%} of the next state's variance unexplained on held-out episodes"
+    )
+    simulate = left < _PREDICTABLE
+    return simulate, f"{found} ({'under' if simulate else 'over'} {_PREDICTABLE:.0%})"
+
+
+def _on_the_log(target: Target, encoder: Encoder, chain: Chain) -> Linear:
+    """Return the route of these features. Only a network can hold very many actions' effects."""
+    if must_learn(encoder.inner):
+        return Direct(target)
+    rows, count = (
+        encoder.transform(chain.states[:: len(chain) // _PROBE + 1]),
+        target.code.n_actions,
+    )
+    entries = rows.shape[1] if encoder.is_table else rows.size / rows.shape[0] * len(chain.states)
+    if not count or (chain.data.behavior_prob is None and count * entries > _MAX_COPIED_ENTRIES):
+        return Direct(target)
+    return Table(target) if encoder.kind_of(rows) is Kind.TABLE else Linear(target)
+
+
+def _explained(outcome: Outcome, reason: str) -> Outcome:
+    return replace(outcome, settings=outcome.settings | {"reason": reason})

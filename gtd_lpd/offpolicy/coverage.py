@@ -1,0 +1,145 @@
+"""Coverage with any features but a table: does the log have the steps that the target takes?"""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gtd_lpd.features.auto import categorical_columns
+from gtd_lpd.features.landmarks import Neighbours
+from gtd_lpd.features.standard import common_scale
+from gtd_lpd.mspbe.moments.chain import Chain
+from gtd_lpd.mspbe.moments.choices import Choices
+from gtd_lpd.mspbe.moments.target import Target
+from gtd_lpd.offpolicy.log import Log
+from gtd_lpd.offpolicy.simulator.env import TargetFailed, simulate
+from gtd_lpd.offpolicy.simulator.model import flat
+from gtd_lpd.offpolicy.simulator.support import Support
+from gtd_lpd.trust.coverage import Coverage
+
+_VISITS = 2000  # that are checked, which fixes a share to about 1 %
+_PILOT_EPISODES, _PILOT_LIMIT = 50, 200  # enough to see which way a target heads
+# The share of a target's steps that may be beyond the support. On the benchmarks, the agents that
+# made the log have up to 0.06, and those whose values are far out have 0.15 or more.
+_USUAL_GUESSES = 0.1
+_NEIGHBOURS = 100  # enough to show an action that is taken 3 % of the time
+_MAIN_ACTION = 0.1  # a probability; a lesser action may be missing nearby by chance
+_CHANCE = 0.02  # the share of steps whose action seems to be missing even in a good log
+_MISSING = 0.05  # of the start value, beyond chance, from which missing actions count
+_SAME_ACTION = 0.01  # of the actions' deviation
+# The logged actions' squared distance from the target's, in their own deviations, summed over
+# entries. For Gaussian noise it is the log of the mean squared importance ratio.
+_FAR_ACTION = 6.0
+
+
+@dataclass(frozen=True, eq=False)
+class Visits:
+    """Steps that are drawn as the start value weighs them.
+
+    Attributes
+    ----------
+    times
+        How many steps of its episode came before each.
+    length
+        The mean discounted number of steps in an episode.
+    """
+
+    obs: NDArray[Any]
+    actions: NDArray[Any]
+    times: NDArray[np.intp]
+    length: float
+
+    @classmethod
+    def of(cls, chain: Chain, gamma: float) -> Visits:
+        weights = gamma**chain.ages
+        spots = (np.arange(_VISITS) + np.random.default_rng(0).random(_VISITS)) / _VISITS
+        rows = np.searchsorted(np.cumsum(weights), spots * weights.sum()).clip(max=len(chain) - 1)
+        length = float(weights.sum() / len(chain.heads))
+        return cls(chain.data.obs[rows], chain.data.actions[rows], chain.ages[rows], length)
+
+
+def simulator_coverage(log: Log, target: Target, support: Support, visits: Visits) -> Coverage:
+    """Return what a simulator lacks. It can carry a number's effect some way beyond the log's."""
+    guessed = _guessed(support, visits)
+    if target.code.n_actions:
+        return _blamed(guessed, _missing_choices(log, target, visits))
+    if not guessed:
+        return Coverage()
+    # To name the cause, see whether the states alone are new.
+    logged = log.chain.data.actions[_neighbours(log.chain, visits.obs)[:, 0]]
+    return _blamed(guessed, 0.0 if _guessed(support, replace(visits, actions=logged)) else guessed)
+
+
+def fit_coverage(log: Log, target: Target, choices: Choices) -> Coverage:
+    """Return what a fit to the log lacks. A pilot simulator shows where the target would go."""
+    chain, gamma = log.chain, log.plan.gamma
+    visits, guessed = Visits.of(chain, gamma), 0.0
+    # Failing that, the target's actions are checked where the logging policy went.
+    if log.can_simulate:
+        support, limit = log.pilot(target.code.counts > 0), log.episode_limit(_PILOT_LIMIT)
+        usual = log.usual_length(limit)
+        starts = np.random.default_rng(0).permutation(chain.data.obs[chain.starts])
+        steps = max(round(_PILOT_EPISODES * usual), _VISITS)
+        with suppress(TargetFailed):
+            run = simulate(support.simulator, target, starts, steps, limit, usual)
+            visits = Visits.of(Chain.of(run), gamma)
+            guessed = _guessed(support, visits)
+    if target.code.n_actions:
+        return _blamed(guessed, _missing_choices(log, target, visits))
+    codes = (choices.untimed or choices).taken[_neighbours(chain, visits.obs).ravel()].toarray()
+    codes = codes.reshape(len(visits.obs), -1, codes.shape[1])
+    return _blamed(guessed, _beside(codes, int(np.sum(target.code.counts == 0))) - _CHANCE)
+
+
+def _guessed(support: Support, visits: Visits) -> float:
+    """Return the share of the visits that are beyond the support, if it is more than usual."""
+    share = float(support.guesses(visits.obs, visits.actions).mean(axis=1).max())
+    return share if share > _USUAL_GUESSES else 0.0
+
+
+def _blamed(guessed: float, missing: float) -> Coverage:
+    """Where actions are missing, they are the likely cause of any new states too."""
+    return (
+        Coverage(actions=max(missing, guessed)) if missing > _MISSING else Coverage(states=guessed)
+    )
+
+
+def _neighbours(chain: Chain, obs: NDArray[Any]) -> NDArray[np.intp]:
+    """Return the logged steps that are nearest to each of these states."""
+
+    def index() -> tuple[Any, Neighbours]:
+        scale = common_scale(chain.data.layout.size, categorical_columns(chain.data.layout))
+        return scale, Neighbours(scale.fit_transform(flat(chain.data.obs)))
+
+    scale, found = chain.shared("neighbours", index)
+    return found.nearest(scale.transform(flat(obs)), _NEIGHBOURS)[1]
+
+
+def _missing_choices(log: Log, target: Target, visits: Visits) -> float:
+    """Return the share of the start value that rests on Discrete actions that no neighbour took."""
+    logged, wanted = (
+        target.code.indices(log.chain.data.actions),
+        target.probabilities(visits.obs).tocoo(),
+    )
+    nearby = logged[_neighbours(log.chain, visits.obs)]
+    missing = ~(nearby[wanted.row] == wanted.col[:, None]).any(axis=1)
+    missing &= (wanted.data >= _MAIN_ACTION) | ~np.isin(wanted.col, logged)
+    share = max(wanted.data @ missing / len(visits.obs) - _CHANCE, 0.0)
+    # Nothing stands in for such an action, or for the steps that follow it.
+    return 1 - (1 - share) ** visits.length
+
+
+def _beside(codes: NDArray[Any], n_numbers: int) -> float:
+    """Return the share of visits whose neighbours' actions lie far off, or all to one side.
+
+    The codes are centred on the target. The first `n_numbers` are distances along each number.
+    """
+    d, others = codes[..., :n_numbers], codes[..., n_numbers:]
+    beside = (d.min(axis=1) > _SAME_ACTION) | (d.max(axis=1) < -_SAME_ACTION)
+    far = (d.mean(axis=1) ** 2 / (d.var(axis=1) + _SAME_ACTION**2)).sum(axis=1) > _FAR_ACTION
+    never = others.max(axis=1) < -_MAIN_ACTION
+    return float(np.mean(beside.any(axis=1) | far | never.any(axis=1)))

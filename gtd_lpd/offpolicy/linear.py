@@ -1,0 +1,94 @@
+"""The route of named features: their own MSPBE on the log, with no network.
+
+With logged probabilities it fits V, with importance ratios in A and b. Without them it fits Q,
+with a copy of the features for each action.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+from gtd_lpd.mspbe.fitting.fit import ValueFit
+from gtd_lpd.mspbe.function import ValueFunction
+from gtd_lpd.mspbe.moments.chain import Chain
+from gtd_lpd.mspbe.moments.choices import Choices
+from gtd_lpd.mspbe.moments.correction import Correction
+from gtd_lpd.mspbe.moments.target import Target
+from gtd_lpd.offpolicy.bias import MOST_BLURRED, bias_allowance
+from gtd_lpd.offpolicy.coverage import fit_coverage
+from gtd_lpd.offpolicy.cross_checks import cross_checks
+from gtd_lpd.offpolicy.log import Log
+from gtd_lpd.offpolicy.scoring import outcome_of, with_coverage
+from gtd_lpd.trust.coverage import Coverage
+from gtd_lpd.trust.estimates import Estimate
+from gtd_lpd.trust.finding import Finding
+from gtd_lpd.trust.influence import Influence
+from gtd_lpd.trust.interval import Outcome, sampled, shifted
+from gtd_lpd.trust.score import Score
+
+# Of the start value. Tiles lean on the prior for 2 % of it even where the data are good.
+_ON_PRIOR = 0.07
+
+
+@dataclass(frozen=True, eq=False)
+class Linear(Correction):
+    """A fit to the log itself. A table and a direct fit differ from it where they override it."""
+
+    target: Target
+    name: ClassVar[str] = "fixed features"
+    off_policy: ClassVar[bool] = True
+
+    def choices(self, chain: Chain) -> Choices:
+        return Choices.of(chain, self.target)
+
+    def outcome(self, fit: ValueFit, log: Log) -> Outcome:
+        """Judge a fit that was made with this correction."""
+        influence, choices = Influence.of(fit), fit.design.choices
+        assert choices is not None
+        coverage = replace(self.coverage(fit, influence, log), determined=influence.determined)
+        score = sampled(fit, fit.totals.start_value(fit.solve.weights), influence.errors)
+        score = with_coverage(fit, score, coverage, influence.effective_size)
+        score = shifted(score, influence.shrinkage + coverage.shift)
+        checks, steady = cross_checks(fit)
+        score, findings = self.allowing_for_bias(
+            fit, score, checks["doubly_robust"] if steady else None
+        )
+        found = outcome_of(fit, self.function(fit), score, self.target, checks, steady)
+        kind = "importance ratios" if choices.logged_ratios else "Q fit"
+        settings = found.settings | {"off_policy": kind, "route": self.name}
+        return replace(found, findings=(*found.findings, *findings), settings=settings)
+
+    def function(self, fit: ValueFit) -> ValueFunction:
+        """Return V, and Q if the fit has it."""
+        found = ValueFunction.of(fit)
+        return found.with_q(self.target) if found.n_actions else found
+
+    def coverage(self, fit: ValueFit, influence: Influence, log: Log) -> Coverage:
+        """Return what the log lacks."""
+        assert fit.design.choices is not None
+        found = fit_coverage(log, self.target, fit.design.choices)
+        unvisited = influence.on_prior if influence.on_prior > _ON_PRIOR else 0.0
+        return replace(found, states=max(found.states, unvisited - found.actions))
+
+    def allowing_for_bias(
+        self, fit: ValueFit, score: Score, unbiased: Estimate | None
+    ) -> tuple[Score, list[Finding]]:
+        """Widen the score for the features' bias: to hold an unbiased estimate, if there is one."""
+        if unbiased is not None:
+            return score.spanning(score.interval, unbiased.interval), []
+        missed = self.missed_effect(fit)
+        note = (
+            "Off-policy, the features' bias cannot be measured directly. The interval allows for "
+            f"an error of {missed:.0%} in the fitted effect of changing policy."
+        )
+        return score.widened(*bias_allowance(fit, score.value, missed)), [Finding(note)]
+
+    def missed_effect(self, fit: ValueFit) -> float:
+        """Return the share by which the fit may have the effect of changing the policy wrong."""
+        held = fit.held_out
+        if held is None or not held.observed.std():
+            return MOST_BLURRED
+        # The effect is a sum of differences between two values, each of which the features blur.
+        return min(math.sqrt(2) * held.error / float(held.observed.std()), MOST_BLURRED)

@@ -1,0 +1,99 @@
+"""A log, with what is learned from it once for all the targets."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gtd_lpd.data import Transitions
+from gtd_lpd.features.auto import categorical_columns
+from gtd_lpd.features.standard import WIDE
+from gtd_lpd.mspbe.fitting.fit import Stream
+from gtd_lpd.mspbe.fitting.plan import Plan
+from gtd_lpd.mspbe.fitting.prepared import Prepared
+from gtd_lpd.mspbe.moments.chain import Chain
+from gtd_lpd.offpolicy.simulator.ensemble import MEMBERS
+from gtd_lpd.offpolicy.simulator.model import Simulator, flat
+from gtd_lpd.offpolicy.simulator.support import Support
+
+_PILOT_STEPS = 6000  # enough to see how predictable the steps are, in a second or two
+_MAX_ENTRIES = 10_000_000  # of the inputs that a simulator trains on, to bound its memory
+_MAX_WIDTH = 1000  # inputs, which leaves room for the states of a small table
+_CALIBRATION_STEPS = 20_000  # that set the limits of the support
+_FADED = 0.02  # the discount at which a simulated episode is cut, and completed by the fit
+
+
+@dataclass(frozen=True, eq=False)
+class Log:
+    """The steps in memory, a stream of any others, and the options of the fits to them."""
+
+    plan: Plan
+    data: Transitions
+    more: Stream | None
+    prepared: Prepared
+
+    @property
+    def chain(self) -> Chain:
+        """The steps that everything is learned from."""
+        return self.prepared.chain
+
+    @property
+    def width(self) -> int:
+        """About the number of inputs that a simulator would need."""
+        return self.chain.shared("width", partial(_width, self.chain.data))
+
+    @property
+    def can_simulate(self) -> bool:
+        return self.data.layout.size <= WIDE and self.width <= _MAX_WIDTH
+
+    def pilot(self, named_actions: NDArray[np.bool_]) -> Support:
+        """Return a quick simulator, learned from a few of the steps."""
+        return self._learned(named_actions, _PILOT_STEPS)
+
+    def simulator(self, named_actions: NDArray[np.bool_]) -> Support:
+        """Return the simulator, given which entries of an action are categories."""
+        return self._learned(named_actions, _MAX_ENTRIES // self.width)
+
+    def episode_limit(self, longest: int) -> int:
+        """Return where to cut simulated episodes, if it is no later than `longest`."""
+        gamma, horizon = self.plan.gamma, self.plan.horizon
+        faded = math.ceil(math.log(_FADED, gamma)) if 0 < gamma < 1 else longest if gamma else 1
+        # With a horizon, the values at its last steps are wanted too.
+        return min(longest, horizon or faded)
+
+    def usual_length(self, longest: int) -> float:
+        """Guess how long such episodes will last: as the logged ones, if those mostly terminate."""
+        chain, limit = self.chain, self.episode_limit(longest)
+        ending = chain.data.terminated.sum() > len(chain.heads) / 2
+        return min(len(chain) / len(chain.heads), limit) if ending else limit
+
+    def _learned(self, named_actions: NDArray[np.bool_], most: int) -> Support:
+        chain = self.chain
+        count = min(len(chain), most)
+
+        def learn() -> Support:
+            rows = sample_of(len(chain), count)
+            simulator = Simulator.learn(chain.data[rows], folds_of(chain)[rows], named_actions)
+            rows = sample_of(len(chain), min(count, _CALIBRATION_STEPS), seed=1)
+            return Support.of(simulator, chain, rows, self.plan.gamma)
+
+        return chain.shared(("simulator", count, *named_actions), learn)
+
+
+def folds_of(chain: Chain) -> NDArray[np.intp]:
+    """Return the member that leaves out each step. A block's steps share one."""
+    return (np.random.default_rng(0).permutation(chain.blocks.max() + 1) % MEMBERS)[chain.blocks]
+
+
+def sample_of(n: int, count: int, seed: int = 0) -> NDArray[np.intp]:
+    """Return up to `count` of n rows, at random but in order."""
+    return np.sort(np.random.default_rng(seed).permutation(n)[:count])
+
+
+def _width(data: Transitions) -> int:
+    named = flat(data.obs).T[categorical_columns(data.layout)]
+    return data.layout.size + sum(len(np.unique(column)) for column in named)

@@ -1,0 +1,197 @@
+"""Correcting a simulated start value by the real steps.
+
+Let V be the target's values in the simulator, and w a logged step's weight under the target. The
+sum over the log of w (r + gamma V(s') - the simulator's mean of the same) is what the simulator
+has the start value wrong by. With it, the estimate is right if either the simulator or the weights
+are. Each step is judged by the member that did not train on it.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from operator import add
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.neighbors import NearestNeighbors
+
+from gtd_lpd._threads import one_blas_thread
+from gtd_lpd.data import Transitions
+from gtd_lpd.features.encoder import Encoder
+from gtd_lpd.features.neural.perceptron import Array
+from gtd_lpd.features.timed import with_steps_left
+from gtd_lpd.mspbe.fitting.fit import ValueFit
+from gtd_lpd.mspbe.moments.chain import Chain, batches
+from gtd_lpd.mspbe.moments.correction import Correction
+from gtd_lpd.mspbe.moments.design import Design
+from gtd_lpd.mspbe.moments.timed import with_clock
+from gtd_lpd.mspbe.moments.totals import Totals
+from gtd_lpd.offpolicy.coverage import Visits
+from gtd_lpd.offpolicy.log import Log, folds_of
+from gtd_lpd.offpolicy.simulator.ensemble import MEMBERS
+from gtd_lpd.offpolicy.simulator.model import Simulator, flat
+from gtd_lpd.saddle.linalg import Vector
+from gtd_lpd.trust.influence import block_shares
+
+# The logged steps that share a visit's weight: the second number, if the first leaves an effective
+# sample size under the next line's.
+_MATCHES = (20, 100)
+_ENOUGH_MATCHED = 200
+_ACTION_WEIGHT = 0.5  # in distances; a model's errors depend more on where it is than on the action
+_JITTER = 0.1  # deviations, so that a target that rests in one place does not lean on 20 steps
+# The distance, in deviations, from which a logged step says nothing of the error at a visit. It
+# was set on the benchmarks, where 3 let some intervals miss.
+_UNRELATED = 2.0
+_DRAWN_STEPS, _MOST_DRAWS = 50_000, 8  # few steps get several draws of each next state
+
+
+class Amendment(NamedTuple):
+    """What to add to the start value, the blocks' shares in its noise, and an allowance for bias.
+
+    The weights are those of the steps in memory.
+    """
+
+    change: float
+    errors: Vector
+    allowance: float
+    weights: Vector
+
+
+@dataclass(frozen=True, eq=False)
+class _Sums:
+    totals: Totals
+    n: int
+    weighted: float
+
+    def __add__(self, other: _Sums) -> _Sums:
+        return _Sums(self.totals + other.totals, self.n + other.n, self.weighted + other.weighted)
+
+
+@dataclass(frozen=True, eq=False)
+class _Batch:
+    """Each step's weight, that times its residual, and each visit's distance from its matches."""
+
+    design: Design
+    weights: Vector
+    weighted: Vector
+    distances: Vector
+
+    @property
+    def sums(self) -> _Sums:
+        return _Sums(Totals.of(self.design), len(self.weights), float(self.weighted.sum()))
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """Sets a fit to simulated steps against any batch of real ones. Workers are sent this.
+
+    Attributes
+    ----------
+    encoder, value_weights
+        Of the fit.
+    correction
+        What the log's design is made with.
+    """
+
+    simulator: Simulator
+    visits: Visits
+    encoder: Encoder
+    value_weights: Vector
+    gamma: float
+    horizon: int | None
+    correction: Correction
+
+    @classmethod
+    def of(
+        cls, simulator: Simulator, visits: Visits, fit: ValueFit, correction: Correction
+    ) -> Residuals:
+        values = fit.encoder, fit.solve.weights, fit.design.gamma, fit.horizon
+        return cls(simulator, visits, *values, correction)
+
+    def over(self, log: Log, fit: ValueFit) -> tuple[ValueFit, Amendment]:
+        """Go through the whole log. Return the fit with the real steps in place of its own."""
+        first = self._batch(log.chain)
+        sums = sum((self._batch(c).sums for c in log.prepared.other_batches(log.data)), first.sums)
+        sums = sum(log.more(partial(self._sums, log.prepared.size)) if log.more else [], sums)
+        real: dict[str, Any] = {"design": first.design, "totals": sums.totals, "n": sums.n}
+        fit = replace(fit, correction=self.correction, pooled=None, **real)
+
+        change, members = sums.weighted / sums.n, self._by_member()
+        errors, doubts = block_shares(fit, first.weighted - change), members.std(axis=0, ddof=1)
+        # The correction may be noisier than the simulator is wrong. So it is shrunk, taking that
+        # error to be the members' doubt and whatever is beyond two standard errors.
+        variance = float(errors @ errors)
+        wrong = float(doubts.mean()) ** 2 + max(change**2 - 4 * variance, 0.0)
+        change *= wrong / (wrong + variance) if variance else 1.0
+        # What may be left: as much again, the doubts that no nearby step could settle, and twice
+        # the members' deviation on the start value itself.
+        unsettled = float(np.mean(doubts * np.minimum(first.distances / _UNRELATED, 1)))
+        allowance = math.hypot(change, unsettled, 2 * members.mean(axis=1).std(ddof=1))
+        return fit, Amendment(change, errors, allowance, first.weights)
+
+    def backups(self, steps: Transitions, folds: Array | None = None) -> Vector:
+        """Return the simulator's mean of r + gamma V(s') for logged steps, with any clock."""
+        draws = int(np.clip(_DRAWN_STEPS // len(steps), 1, _MOST_DRAWS))
+        states, clock = self._parts(steps.obs)[0], self._parts(steps.next_obs)[1]
+        return self._backups(states, steps.actions, clock, draws, folds)
+
+    @one_blas_thread()
+    def _sums(self, size: int, data: Transitions) -> _Sums:
+        return reduce(add, (self._batch(chain).sums for chain in batches(data, size)))
+
+    def _batch(self, chain: Chain) -> _Batch:
+        chain = with_clock(chain, self.horizon)
+        data, design = chain.data, self.correction.design(chain, self.encoder, self.gamma)
+        values = design.state_values(design.rows @ self.value_weights)
+        weights, distances = self._matched(data)
+        rows, weighted = np.flatnonzero(weights), weights.copy()
+        real = data.rewards + design.discount * values[chain.successor]
+        weighted[rows] *= real[rows] - self.backups(data[rows], folds_of(chain)[rows])
+        return _Batch(design, weights, weighted, distances)
+
+    def _by_member(self) -> Array:
+        """Return each member's backup at each visit, on the scale of the start value."""
+        visits = self.visits
+        clock = self._parts(with_steps_left(visits.obs, visits.times + 1, self.horizon))[1]
+        folds = (np.full(len(clock), k) for k in range(MEMBERS))
+        found = [self._backups(visits.obs, visits.actions, clock, 1, each) for each in folds]
+        return visits.length * np.array(found)
+
+    def _backups(
+        self, states: NDArray[Any], actions: NDArray[Any], clock: Array, draws: int, folds: Any
+    ) -> Vector:
+        def later(after: NDArray[Any]) -> Vector:
+            inputs = np.hstack([flat(after), clock]) if self.horizon else after
+            values = self.encoder.map_rows(inputs, lambda rows: rows @ self.value_weights)
+            return self.gamma * values * clock.all(axis=1)
+
+        return self.simulator.backup(states, actions, later, draws, folds)
+
+    def _matched(self, data: Transitions) -> tuple[Vector, Vector]:
+        """Share each visit among the nearest steps. Return their weights, and its distance."""
+        visits, rng = self.visits, np.random.default_rng(0)
+        seen = with_steps_left(visits.obs, visits.times, self.horizon)
+        logged, wanted = (
+            places + _JITTER * rng.standard_normal(places.shape, np.float32)
+            for places in (self._places(data.obs, data.actions), self._places(seen, visits.actions))
+        )
+        index = NearestNeighbors(algorithm="brute").fit(logged)
+        distances, near = index.kneighbors(wanted, min(_MATCHES[-1], len(data)))
+        for count in _MATCHES:
+            uses = np.bincount(near[:, :count].ravel(), minlength=len(data))
+            if uses.sum() ** 2 >= _ENOUGH_MATCHED * (uses @ uses):
+                break
+        return uses * len(data) * visits.length / uses.sum(), distances[:, :count].mean(axis=1)
+
+    def _places(self, obs: NDArray[Any], actions: NDArray[Any]) -> Array:
+        states, clock = self._parts(obs)
+        taken = _ACTION_WEIGHT * self.simulator.actions.inputs(flat(actions))
+        left = 2 * (clock / (self.horizon or 1))  # with a deviation of about 1
+        return np.hstack([self.simulator.states.inputs(states), taken, left], dtype=np.float32)
+
+    def _parts(self, obs: NDArray[Any]) -> list[NDArray[Any]]:
+        """Return the state, and the clock, which is empty if there is no horizon."""
+        return np.hsplit(flat(obs), [len(self.simulator.fixed)])

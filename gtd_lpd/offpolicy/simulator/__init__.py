@@ -1,0 +1,1 @@
+"""An env that is learned from a log."""
