@@ -19,6 +19,7 @@ import gymnasium as gym
 import numpy as np
 import zoo
 from off_policy import fitted_q_evaluation, row, table
+from scipy.signal import lfilter
 from scipy.stats import spearmanr
 
 import gtd_lpd as gl
@@ -37,6 +38,7 @@ OWN_TASKS = {
 
 @dataclass
 class Task:
+    env: str
     log: gl.Transitions
     targets: dict[str, Any]
     loggers: list[str]
@@ -87,7 +89,7 @@ def task(name: str, args: argparse.Namespace) -> Task:
     made = gym.make(env, max_episode_steps=limit, **options)
     make = partial(record, made, [targets[key] for key in loggers], args.seed)
     log = gl.Transitions(**zoo.cached(args.cache, f"{name} mixed log {args.seed}", make))
-    return Task(log, targets, loggers, truth)
+    return Task(env, log, targets, loggers, truth)
 
 
 def compare(name: str, found: Task, args: argparse.Namespace) -> list[Any]:
@@ -138,6 +140,29 @@ def alone(name: str, found: Task, args: argparse.Namespace) -> None:
         row(f"{name}, {key}", f"{found.truth[list(found.targets).index(key), 0]:.0f}", *cells)
 
 
+def values(name: str, found: Task, args: argparse.Namespace) -> None:
+    """Print the error of the values on a target's own states, with and without the MSPBE solve."""
+    for key in [key for key in args.values if key in found.targets]:
+        policy, lasting = gl.BatchPolicy(found.targets[key]), 200 + control.ROLLOUT
+        run = gl.collect(
+            gym.make(found.env, max_episode_steps=lasting), policy, n_steps=30_000, seed=1
+        )
+        episodes = np.split(np.arange(len(run)), np.flatnonzero(run.first)[1:])[:-1]
+        returns = [lfilter([1], [1, -control.GAMMA], run.rewards[e][::-1])[::-1] for e in episodes]
+        obs = np.concatenate([run.obs[rows[:200]] for rows in episodes])
+        true = np.concatenate([each[:200] for each in returns])
+        with warnings.catch_warnings(action="ignore"):
+            results = [
+                gl.evaluate_transitions(found.log, policy=policy, off_policy=route, progress=False)
+                for route in ("simulator", "direct")
+            ]
+            fitted = results[0].featurizer
+            solved = fitted.transform(obs) @ results[0].weights
+            guesses = solved, fitted.network_values(obs), results[1].value(obs)
+        errors = (np.sqrt(np.mean((guess - true) ** 2)) / true.std() for guess in guesses)
+        row(f"{name}, {key}", *(f"{error:.3f}" for error in errors))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tasks", nargs="*", default=ZOO_TASKS, help=f"or of {list(OWN_TASKS)}")
@@ -145,9 +170,14 @@ def main() -> None:
     parser.add_argument("--off-policy", help="force this route")
     parser.add_argument("--alone", nargs="+", metavar="TARGET", help="evaluate only these, singly")
     parser.add_argument("--d3rlpy", action="store_true", help="add its FQE, for continuous actions")
+    parser.add_argument("--values", nargs="+", metavar="TARGET", help="judge these in every state")
     zoo.add_arguments(parser)
     args = parser.parse_args()
-    if args.alone:
+    if args.values:
+        table("task, target", "simulator", "without the solve", "direct")
+        for name in args.tasks:
+            values(name, task(name, args), args)
+    elif args.alone:
         table("task, target", "true", "ours", "time", *["d3rlpy", "its time"] * args.d3rlpy)
         for name in args.tasks:
             alone(name, task(name, args), args)

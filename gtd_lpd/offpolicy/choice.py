@@ -78,10 +78,10 @@ def learn_ahead(log: Log, off_policy: str) -> None:
 
 def _wants_simulator(log: Log, named: NDArray[np.bool_], off_policy: str) -> tuple[bool, str]:
     """Say whether to take the simulator route, and why."""
-    if off_policy == "simulator" and not log.can_simulate:
+    if off_policy == "simulator" and not log.can_simulate(named):
         raise ValueError(
-            "off_policy='simulator' cannot take images, or observations with thousands of "
-            "categories: use off_policy='auto'"
+            "off_policy='simulator' cannot take images, or states and actions with over a "
+            "thousand categories: use off_policy='auto'"
         )
     if off_policy != "auto":
         return off_policy == "simulator", f"off_policy={off_policy!r} was given"
@@ -90,8 +90,8 @@ def _wants_simulator(log: Log, named: NDArray[np.bool_], off_policy: str) -> tup
         return False, "the features were given"
     if not learned and log.data.layout.size <= WIDE:
         return False, "the observations repeat"
-    if not log.can_simulate:
-        return False, "the observations are too large to simulate"
+    if not log.can_simulate(named):
+        return False, "the observations or the actions are too many to simulate"
     if (log.plan.horizon or 0) > ANY_LOG:
         return False, "the horizon is too long to simulate"
     if log.chain.data.terminated.all():

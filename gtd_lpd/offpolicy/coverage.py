@@ -79,8 +79,8 @@ def fit_coverage(log: Log, target: Target, choices: Choices) -> Coverage:
     chain, gamma = log.chain, log.plan.gamma
     visits, guessed = Visits.of(chain, gamma), 0.0
     # Failing that, the target's actions are checked where the logging policy went.
-    if log.can_simulate:
-        support, limit = log.pilot(target.code.counts > 0), log.episode_limit(_PILOT_LIMIT)
+    if log.can_simulate(named := target.code.counts > 0):
+        support, limit = log.pilot(named), log.episode_limit(_PILOT_LIMIT)
         usual = log.usual_length(limit)
         starts = np.random.default_rng(0).permutation(chain.data.obs[chain.starts])
         steps = max(round(_PILOT_EPISODES * usual), _VISITS)
@@ -121,11 +121,10 @@ def _neighbours(chain: Chain, obs: NDArray[Any]) -> NDArray[np.intp]:
 
 def _missing_choices(log: Log, target: Target, visits: Visits) -> float:
     """Return the share of the start value that rests on Discrete actions that no neighbour took."""
-    logged, wanted = (
-        target.code.indices(log.chain.data.actions),
-        target.probabilities(visits.obs).tocoo(),
-    )
-    nearby = logged[_neighbours(log.chain, visits.obs)]
+    # Where real states lie in clusters, simulated ones fall between them and have odd neighbours.
+    chain, logged = log.chain, target.code.indices(log.chain.data.actions)
+    obs = chain.data.obs[_neighbours(chain, visits.obs)[:, 0]]
+    wanted, nearby = target.probabilities(obs).tocoo(), logged[_neighbours(chain, obs)]
     missing = ~(nearby[wanted.row] == wanted.col[:, None]).any(axis=1)
     missing &= (wanted.data >= _MAIN_ACTION) | ~np.isin(wanted.col, logged)
     share = max(wanted.data @ missing / len(visits.obs) - _CHANCE, 0.0)

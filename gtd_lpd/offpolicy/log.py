@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,22 +40,17 @@ class Log:
         """The steps that everything is learned from."""
         return self.prepared.chain
 
-    @property
-    def width(self) -> int:
-        """About the number of inputs that a simulator would need."""
-        return self.chain.shared("width", partial(_width, self.chain.data))
-
-    @property
-    def can_simulate(self) -> bool:
-        return self.data.layout.size <= WIDE and self.width <= _MAX_WIDTH
+    def can_simulate(self, named_actions: NDArray[np.bool_]) -> bool:
+        """Whether a simulator would be small enough, given which action entries are categories."""
+        return self.data.layout.size <= WIDE and self._width(named_actions) <= _MAX_WIDTH
 
     def pilot(self, named_actions: NDArray[np.bool_]) -> Support:
         """Return a quick simulator, learned from a few of the steps."""
         return self._learned(named_actions, _PILOT_STEPS)
 
     def simulator(self, named_actions: NDArray[np.bool_]) -> Support:
-        """Return the simulator, given which entries of an action are categories."""
-        return self._learned(named_actions, _MAX_ENTRIES // self.width)
+        """Return the simulator that is learned from all the steps, as far as memory allows."""
+        return self._learned(named_actions, _MAX_ENTRIES // self._width(named_actions))
 
     def episode_limit(self, longest: int) -> int:
         """Return where to cut simulated episodes, if it is no later than `longest`."""
@@ -70,6 +64,17 @@ class Log:
         chain, limit = self.chain, self.episode_limit(longest)
         ending = chain.data.terminated.sum() > len(chain.heads) / 2
         return min(len(chain) / len(chain.heads), limit) if ending else limit
+
+    def _width(self, named_actions: NDArray[np.bool_]) -> int:
+        """Return about how many inputs a simulator would have."""
+        data = self.chain.data
+
+        def count() -> int:
+            states = flat(data.obs).T[categorical_columns(data.layout)]
+            named = [*states, *flat(data.actions).T[named_actions]]
+            return data.layout.size + sum(len(np.unique(column)) for column in named)
+
+        return self.chain.shared(("width", *named_actions), count)
 
     def _learned(self, named_actions: NDArray[np.bool_], most: int) -> Support:
         chain = self.chain
@@ -92,8 +97,3 @@ def folds_of(chain: Chain) -> NDArray[np.intp]:
 def sample_of(n: int, count: int, seed: int = 0) -> NDArray[np.intp]:
     """Return up to `count` of n rows, at random but in order."""
     return np.sort(np.random.default_rng(seed).permutation(n)[:count])
-
-
-def _width(data: Transitions) -> int:
-    named = flat(data.obs).T[categorical_columns(data.layout)]
-    return data.layout.size + sum(len(np.unique(column)) for column in named)

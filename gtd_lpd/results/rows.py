@@ -38,3 +38,8 @@ def span(rows: list[Row], *, zero: bool) -> tuple[float, float]:
 def warnings_of(result: Record) -> list[str]:
     """Return the diagnostics, and a word on a solve that stopped early."""
     return [*result.diagnostics, *["The solver did not converge."] * (not result.converged)]
+
+
+def route_of(result: Record) -> str:
+    """Return an off-policy result's route, with the reason for it."""
+    return "{route}, as {reason}".format_map(result.settings)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from gtd_lpd._text import printable
 from gtd_lpd.results.record import Record
-from gtd_lpd.results.rows import Row, warnings_of, with_interval
+from gtd_lpd.results.rows import Row, route_of, warnings_of, with_interval
 from gtd_lpd.trust.ranking import Ranking
 
 LOGGED = "logged"
@@ -103,6 +103,17 @@ def remarks(found: Standings) -> list[str]:
     ]
 
 
+def routes(found: Standings) -> list[str]:
+    """Say how the policies were valued from a log, and why."""
+    taken: dict[str, list[str]] = {}
+    for name, result in found.results.items():
+        if "route" in result.settings:
+            taken.setdefault(route_of(result), []).append(name)
+    if len(taken) == 1:
+        return [f"Route: {route}." for route in taken]
+    return [f"Route for {listed(names)}: {route}." for route, names in taken.items()]
+
+
 def failure(name: str, error: Exception) -> str:
     """Say why a policy has no result."""
     return f"{name!r} failed: {type(error).__name__}: {error}"
@@ -118,7 +129,7 @@ def summary(found: Standings) -> str:
     first, second = (max(len(row[column]) for row in rows) for column in (0, 1))
     lines = [title(found), *_wrapped(answer(found), "  ")]
     lines += [f"  {a:<{first}}  {b:<{second}}  {c}".rstrip() for a, b, c in rows]
-    lines += _wrapped(REAL_MEANS, "  ")
+    lines += [line for text in (REAL_MEANS, *routes(found)) for line in _wrapped(text, "  ")]
     return "\n".join(lines + [line for note in remarks(found) for line in _wrapped(note, "  ! ")])
 
 

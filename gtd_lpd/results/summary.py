@@ -7,6 +7,7 @@ import numpy as np
 
 from gtd_lpd._text import digits_for
 from gtd_lpd.results.record import DIRECT_MODES, Record
+from gtd_lpd.results.rows import route_of
 
 _CHECKS = {"weighted_is": "importance sampling", "doubly_robust": "doubly robust"}
 
@@ -41,7 +42,7 @@ def summary(result: Record) -> str:
         size = f"effective sample size {result.effective_sample_size:,.0f}"
         rows.append(("off-policy", f"{settings['off_policy']}; {size}"))
     if "route" in settings:
-        rows.append(("route", f"{settings['route']}, as {settings['reason']}"))
+        rows.append(("route", route_of(result)))
     if "simulated_steps" in settings:
         moved = f"the real steps moved the start value by {settings['correction']:+.2g}"
         rows.append(("simulation", f"{settings['simulated_steps']:,} steps; {moved}"))

@@ -136,6 +136,7 @@ def test_a_comparison_learns_once_and_matches_separate_calls(log, simulated, mon
     found = gl.compare_policies(log, {"push": PUSH, "pull": lambda obs: [-0.2]}, gamma=0.9)
     assert len(calls) == 1 and found.ranking == ["push", "logged", "pull"]
     assert found.results["push"].to_dict() == simulated.to_dict() and found.winner == "push"
+    assert "Route: simulator, as a model leaves" in str(found)
     low, high = found.difference("push", "pull").interval
     assert low < steered_value(0, 0.4) < high
 
@@ -179,7 +180,7 @@ def test_the_flag(log, tmp_path, capsys):
 
 
 def test_bad_routes(log):
-    with pytest.raises(ValueError, match="off_policy must be .*'simulator'"):
+    with pytest.raises(ValueError, match=r"off_policy must be .*'simulator'"):
         gl.evaluate_transitions(log, policy=PUSH, off_policy="model")
     with pytest.raises(ValueError, match="give policy too"):
         gl.evaluate_transitions(log, off_policy="simulator")

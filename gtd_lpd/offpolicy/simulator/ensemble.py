@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ _LOG_DEVIATIONS = (-6.0, 2.0)  # the range of a predicted deviation, on the resi
 # deviation's own. Without a cap, one surprise where the network was sure would wreck it.
 _MEAN_CAP, _DEVIATION_CAP = 30.0, 5.0
 _DEVIATION_WEIGHT = 0.06  # of the deviations' loss, so that the hidden layers serve the means
+_FALSE_ALARMS = 10  # predicted events for each that came, or three if none did
 _EXACT = 1e-5  # of a standardised number; a residual this small is rounding
 
 
@@ -75,6 +76,8 @@ class Ensemble:
         The deviation of what it leaves.
     trust : (numbers,) array
         The share of the networks' predictions that held-out rows bore out.
+    groups, least_chance
+        The task's sets of categories, and the chance under which one is taken to be impossible.
     layers : list of (members, inputs + 1, outputs) arrays
         The outputs are the means, the log deviations and the log odds.
     """
@@ -82,6 +85,8 @@ class Ensemble:
     linear: Array
     scale: Array
     trust: Array
+    groups: Array
+    least_chance: float
     layers: list[Array]
 
     @classmethod
@@ -89,13 +94,20 @@ class Ensemble:
         """Train the members, with `each` as the `map` that may run them side by side."""
         members = each(lambda k: _member(task, size, k), range(MEMBERS))
         linear, scale, *layers = map(np.array, zip(*members, strict=True))  # type: ignore[misc]
-        found = cls(linear, scale, np.ones(scale.shape[1]), layers)
-        # On noise a network learns its rows by heart, and the linear part alone is better.
+        found = cls(linear, scale, np.ones(scale.shape[1]), task.groups, 0.0, layers)
         x, folds, wanted = (part[task.rows] for part in (task.x, task.folds, task.numbers))
-        plain = cls(linear, scale, 0 * found.trust, layers).held_out(x, folds).means
-        gain = found.held_out(x, folds).means - plain
+        guess, plain = found.held_out(x, folds), found._linear(x, folds)
+        # On noise a network learns its rows by heart, and the linear part alone is better.
+        gain = guess.means - plain
         slopes = (gain * (wanted - plain)).sum(axis=0) / ((gain**2).sum(axis=0) + _EXACT**2)
-        return cls(linear, scale, slopes.clip(0, 1), layers)
+        least = _least_chance(found.chances(guess.logits), task.categories[task.rows])
+        return replace(found, trust=slopes.clip(0, 1), least_chance=least)
+
+    def _linear(self, x: Array, folds: Array) -> Array:
+        found = np.zeros((len(x), self.scale.shape[1]))
+        for k, weights in enumerate(self.linear):
+            found[folds == k] = x[folds == k] @ weights[:-1] + weights[-1]
+        return found
 
     def member(self, k: int, x: Array) -> Prediction:
         """Return one member's prediction."""
@@ -118,19 +130,36 @@ class Ensemble:
         places = np.argsort(np.argsort(folds, kind="stable"))
         return Prediction(*(np.vstack(parts)[places] for parts in found))
 
+    def chances(self, logits: Array) -> Array:
+        """Return the chance of each category."""
+        found = _softmax(logits, self.groups)
+        return _softmax(np.where(found < self.least_chance, -np.inf, logits), self.groups)
+
     def hidden(self, x: Array) -> Array:
         """Return the first member's last hidden layer."""
         layers = [layer[0] for layer in self.layers]
         return np.vstack([activations[-2] for _, activations in in_chunks(layers, x)])
 
 
-def chances(logits: Array, groups: Array) -> Array:
+def _softmax(logits: Array, groups: Array) -> Array:
     """Return the softmax within each group of columns."""
     if not len(groups):
         return logits
     sizes = np.diff(groups, append=logits.shape[1])
     odds = np.exp(logits - np.repeat(np.maximum.reduceat(logits, groups, axis=1), sizes, axis=1))
     return odds / np.repeat(np.add.reduceat(odds, groups, axis=1), sizes, axis=1)
+
+
+def _least_chance(chances: Array, held: Array) -> float:
+    """Return the chance up to which held-out rows show that the networks raise false alarms.
+
+    Networks never quite say never, and one chance in a thousand adds up over an episode.
+    """
+    # The likeliest category of a set must stay possible.
+    small = chances < 1 / max(chances.shape[1], 10)
+    order = np.argsort(chances[small])
+    levels, seen = chances[small][order], np.cumsum(held[small][order])
+    return float(levels[np.cumsum(levels) > _FALSE_ALARMS * (seen + 0.3)].max(initial=0.0))
 
 
 def _member(task: Task, size: Size, k: int) -> list[Array]:
@@ -160,7 +189,9 @@ def _member(task: Task, size: Size, k: int) -> list[Array]:
         slope = np.empty_like(outputs)
         errors, logs = outputs[:, :n] - wanted[batch], outputs[:, n : 2 * n]
         slope[:, :n], slope[:, n : 2 * n] = _slopes(errors, logs) if task.weighted else (errors, 0)
-        slope[:, 2 * n :] = chances(outputs[:, 2 * n :], task.groups) - task.categories[rows[batch]]
+        slope[:, 2 * n :] = (
+            _softmax(outputs[:, 2 * n :], task.groups) - task.categories[rows[batch]]
+        )
         descent.step(activations, slope / len(batch), (step + 0.5) / size.steps, _WEIGHT_DECAY)
     return [linear, scale, *layers]
 

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import joblib
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from gtd_lpd._progress import stage
 from gtd_lpd._threads import one_blas_thread
 from gtd_lpd.data import Transitions
 from gtd_lpd.features.auto import categorical_columns
 from gtd_lpd.features.neural.perceptron import Array
-from gtd_lpd.offpolicy.simulator.ensemble import MEMBERS, Ensemble, Prediction, Size, Task, chances
+from gtd_lpd.offpolicy.simulator.ensemble import MEMBERS, Ensemble, Prediction, Size, Task
 from gtd_lpd.offpolicy.simulator.entries import Entries
 from gtd_lpd.saddle.linalg import Vector
 
@@ -98,15 +98,15 @@ class Simulator:
             Task(x, paid, nothing, on[:0], off, folds),
             Task(x, nothing, np.column_stack([~ends, ends]), np.zeros(1, int), both, folds),
         ]
-        threads = min(joblib.cpu_count(), MEMBERS) if n >= _LARGE else 1
+        threaded = n >= _LARGE and joblib.cpu_count() > 1
         parts: list[Ensemble] = []
         with (
             one_blas_thread(),
-            ThreadPoolExecutor(2 * threads - 1) as pool,
+            ThreadPoolExecutor(MEMBERS) as pool,
             stage("learning a simulator") as report,
         ):
             for task in tasks:
-                parts.append(Ensemble.learn(task, _size(task), pool.map if threads > 1 else map))
+                parts.append(Ensemble.learn(task, _size(task), pool.map if threaded else map))
                 report(len(parts) / len(tasks))
             guess = parts[0].held_out(x[on], folds[on])
 
@@ -117,7 +117,7 @@ class Simulator:
         noise = noise - noise.mean(axis=0) if len(on) else np.zeros((1, len(material)))
         # Where every step ends, or none does, the untrained networks must not give even odds.
         odds = -np.log(repeats) if len(both) else np.inf if len(off) else -np.inf
-        unexplained = _unexplained(states, after[on], errors, guess.logits, fixed)
+        unexplained = _unexplained(states, after[on], errors, parts[0].chances(guess.logits), fixed)
         reach = np.abs(errors).max(axis=0, initial=0.0)
         moves, rewards, final_rewards, endings = parts
         return cls(
@@ -152,7 +152,7 @@ class Simulator:
         amounts = states.amounts(rows) + move.means + noise.clip(-self.reach, self.reach)
         after = rows.copy()
         after[:, states.numbers], after[:, states.owners[states.groups]] = states.rows(
-            amounts, chances(move.logits, states.groups), rng
+            amounts, self.moves.chances(move.logits), rng
         )
         after[:, self.fixed] = rows[:, self.fixed]
 
@@ -163,7 +163,9 @@ class Simulator:
                 scale * predict(self.rewards, np.hstack([x, states.inputs(after)])).means[:, 0]
             )
         if self.odds > -np.inf:
-            ending = expit(np.diff(predict(self.endings, x).logits)[:, 0] + self.odds)
+            ending = expit(
+                logit(self.endings.chances(predict(self.endings, x).logits)[:, 1]) + self.odds
+            )
             final = final_mean + final_scale * predict(self.final_rewards, x).means[:, 0]
         return Step(after.reshape(obs.shape), reward, ending, final.clip(*allowed))
 
@@ -214,7 +216,7 @@ def _variance(columns: Array) -> Array:
 
 
 def _unexplained(
-    states: Entries, after: Array, errors: Array, logits: Array, fixed: Array
+    states: Entries, after: Array, errors: Array, chances: Array, fixed: Array
 ) -> float:
     """Return the median share over the entries that change, or 1 if none does."""
     held, left, whole = states.categories(after), np.zeros(len(fixed)), np.zeros(len(fixed))
@@ -222,7 +224,7 @@ def _unexplained(
         _mean_square(errors),
         _variance(states.amounts(after)),
     )
-    np.add.at(left, states.owners, _mean_square(held - chances(logits, states.groups)))
+    np.add.at(left, states.owners, _mean_square(held - chances))
     np.add.at(whole, states.owners, _variance(1.0 * held))
     varied = ~fixed & (whole > 0)
     return min(float(np.median(left[varied] / whole[varied])), 1.0) if varied.any() else 1.0

@@ -11,7 +11,7 @@ from scipy.linalg import solve_triangular
 
 from gtd_lpd.features.neural.perceptron import Array
 from gtd_lpd.mspbe.moments.chain import Chain
-from gtd_lpd.offpolicy.simulator.ensemble import MEMBERS, chances
+from gtd_lpd.offpolicy.simulator.ensemble import MEMBERS
 from gtd_lpd.offpolicy.simulator.model import Simulator
 from gtd_lpd.saddle.linalg import Vector
 
@@ -69,9 +69,9 @@ class Support:
         return np.array(self._doubts(self.simulator.inputs(obs, actions))) > self.limits[:, None]
 
     def _doubts(self, x: Array) -> list[Vector]:
-        moves, groups = self.simulator.moves, self.simulator.states.groups
+        moves = self.simulator.moves
         scale = moves.scale.mean(axis=0) + _ROUNDING**0.25
         guesses = (moves.member(k, x) for k in range(MEMBERS))
-        outcomes = [np.hstack([g.means / scale, chances(g.logits, groups)]) for g in guesses]
+        outcomes = [np.hstack([g.means / scale, moves.chances(g.logits)]) for g in guesses]
         leverage = ((_features(self.simulator, x) @ self.whitener.T) ** 2).sum(axis=1)
         return [np.var(outcomes, axis=0).mean(axis=1), leverage]

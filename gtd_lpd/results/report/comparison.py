@@ -5,7 +5,16 @@ from gtd_lpd.results.record import Record
 from gtd_lpd.results.report.evaluation import COVERAGE, coverage_row, repeating
 from gtd_lpd.results.report.page import element, table, warning_list, write_page
 from gtd_lpd.results.report.pictures import intervals, plots
-from gtd_lpd.results.standings import REAL_MEANS, Standings, answer, gaps, remarks, title, values
+from gtd_lpd.results.standings import (
+    REAL_MEANS,
+    Standings,
+    answer,
+    gaps,
+    remarks,
+    routes,
+    title,
+    values,
+)
 
 _PAIRED = "Each interval is paired: noise that two policies share has cancelled. "
 _FIT = ("policy", "features", "off-policy", "prior", "trace decay", "held-out error")
@@ -24,7 +33,9 @@ def write_comparison(found: Standings, path: PathLike) -> None:
         "Warnings": warning_list(remarks(found)),
         "Coverage": table(("policy", *COVERAGE), coverage),
         "Values": plots((name, result, "values") for name, result in results.items()),
-        "Settings": repeating(found._call) + table(_FIT, fits),
+        "Settings": repeating(found._call)
+        + table(_FIT, fits)
+        + "".join(element("p", text) for text in routes(found)),
     }
     write_page(path, title(found), answer(found), sections)
 
