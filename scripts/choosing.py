@@ -18,13 +18,14 @@ import controllers
 import gymnasium as gym
 import numpy as np
 import zoo
-from off_policy import fitted_q_evaluation, row, table
+from off_policy import row, table
 from scipy.signal import lfilter
 from scipy.stats import spearmanr
 
 import gtd_lpd as gl
 
 STEPS = 100_000
+FQE_UPDATES = 50_000
 RANDOM = 0.2  # the share of the logged Discrete actions that are drawn at random
 WEAK = 0.7  # times the first logging agent's action
 ZOO_TASKS = ["Pendulum-v1", "Acrobot-v1", "LunarLander-v2", "Hopper-v3", "HalfCheetah-v3"]
@@ -125,6 +126,33 @@ def summarise(figures: dict[str, list[Any]]) -> None:
     for name, (count, error, rank, flags, silent, width, seconds) in figures.items():
         cells = f"{error:.2f}", f"{rank:.2f}", int(flags), silent, f"{np.median(width):.2f}"
         row(name, count, *cells, f"{seconds:.0f} s")
+
+
+def fitted_q_evaluation(data: gl.Transitions, policy: Any) -> float:
+    """Return the start value by d3rlpy's FQE, with its defaults, on scaled data."""
+    import d3rlpy
+    import torch
+
+    mean, deviation, pay = data.obs.mean(axis=0), data.obs.std(axis=0), data.rewards.std()
+    bound = np.abs(data.actions).max(axis=0)
+    dataset = d3rlpy.dataset.MDPDataset(
+        ((data.obs - mean) / deviation).astype(np.float32),
+        (data.actions / bound).astype(np.float32),
+        data.rewards / pay,
+        data.terminated,
+        data.truncated & ~data.terminated,
+        action_space=d3rlpy.ActionSpace.CONTINUOUS,
+    )
+    actor = d3rlpy.algos.BCConfig().create()
+    actor.build_with_dataset(dataset)
+    actor.impl.inner_predict_best_action = lambda x: torch.as_tensor(
+        policy(x.numpy() * deviation + mean) / bound, dtype=torch.float32
+    )
+    fqe = d3rlpy.ope.FQE(algo=actor, config=d3rlpy.ope.FQEConfig(gamma=control.GAMMA))
+    quiet = {"logger_adapter": d3rlpy.logging.NoopAdapterFactory(), "show_progress": False}
+    fqe.fit(dataset, n_steps=FQE_UPDATES, n_steps_per_epoch=FQE_UPDATES, **quiet)
+    starts = ((data.obs[data.first] - mean) / deviation).astype(np.float32)
+    return float(pay * fqe.predict_value(starts, actor.predict(starts)).mean())
 
 
 def alone(name: str, found: Task, args: argparse.Namespace) -> None:

@@ -1,6 +1,6 @@
 """Print the off-policy tables: ICU-Sepsis, its measured form, and continuous actions.
 
-Name parts to run only those. The continuous part needs --agents, and takes d3rlpy as a rival.
+Name parts to run only those. The continuous part needs --agents.
 """
 
 import argparse
@@ -18,7 +18,6 @@ from scipy.stats import spearmanr
 
 import gtd_lpd as gl
 
-FQE_UPDATES = 50_000
 CONTINUOUS_ENVS = [
     "Pendulum-v1",
     "Hopper-v5",
@@ -81,48 +80,17 @@ def measured(args: argparse.Namespace) -> None:
     print(f"\nPeak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB.")
 
 
-def fitted_q_evaluation(data: gl.Transitions, policy: Any) -> float:
-    """Return the start value by d3rlpy's FQE, with its defaults, on scaled data."""
-    import d3rlpy
-    import torch
-
-    mean, deviation, pay = data.obs.mean(axis=0), data.obs.std(axis=0), data.rewards.std()
-    bound = np.abs(data.actions).max(axis=0)
-    dataset = d3rlpy.dataset.MDPDataset(
-        ((data.obs - mean) / deviation).astype(np.float32),
-        (data.actions / bound).astype(np.float32),
-        data.rewards / pay,
-        data.terminated,
-        data.truncated & ~data.terminated,
-        action_space=d3rlpy.ActionSpace.CONTINUOUS,
-    )
-    actor = d3rlpy.algos.BCConfig().create()
-    actor.build_with_dataset(dataset)
-    actor.impl.inner_predict_best_action = lambda x: torch.as_tensor(
-        policy(x.numpy() * deviation + mean) / bound, dtype=torch.float32
-    )
-    fqe = d3rlpy.ope.FQE(algo=actor, config=d3rlpy.ope.FQEConfig(gamma=control.GAMMA))
-    quiet = {"logger_adapter": d3rlpy.logging.NoopAdapterFactory(), "show_progress": False}
-    fqe.fit(dataset, n_steps=FQE_UPDATES, n_steps_per_epoch=FQE_UPDATES, **quiet)
-    starts = ((data.obs[data.first] - mean) / deviation).astype(np.float32)
-    return float(pay * fqe.predict_value(starts, actor.predict(starts)).mean())
-
-
 def continuous(args: argparse.Namespace) -> None:
     for env in args.envs:
         data, policies, truth = control.problem(env, args)
-        table(env, "true", "estimate", "interval", "warned", "time", "d3rlpy", "its time")
-        values = []
-        for (name, policy), true in zip(policies.items(), truth, strict=True):
-            result, warned, seconds = evaluate(data, policy, control.GAMMA)
-            values.append(result.start_value)
-            rival = ["", ""]
-            if name in args.d3rlpy:
-                start, value = time.perf_counter(), fitted_q_evaluation(data, policy)
-                rival = [f"{value:.0f}", f"{time.perf_counter() - start:.0f} s"]
-            interval = "{:.1f} to {:.1f}".format(*result.start_interval)
-            cells = (f"{true:.1f}", f"{values[-1]:.1f}", interval, "yes" if warned else "no")
-            row(name, *cells, f"{seconds:.0f} s", *rival)
+        with warnings.catch_warnings(action="ignore"):
+            results = gl.compare_policies(data, policies, gamma=control.GAMMA).results
+        table(env, "true", "estimate", "interval", "covered")
+        for name, true in zip(policies, truth, strict=True):
+            value, covered = results[name].start_value, "yes" if results[name].covered else "no"
+            interval = "{:.1f} to {:.1f}".format(*results[name].start_interval)
+            row(name, f"{true:.1f}", f"{value:.1f}", interval, covered)
+        values = [results[name].start_value for name in policies]
         error = np.abs(values - truth).mean() / np.ptp(truth)
         print(f"\nError {error:.3f}; rank correlation {spearmanr(values, truth)[0]:.2f}.")
 
@@ -135,7 +103,6 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", default=list(PARTS), metavar="|".join(PARTS))
     parser.add_argument("--logs", type=int, default=100, help="of ICU-Sepsis")
     parser.add_argument("--envs", nargs="+", default=CONTINUOUS_ENVS)
-    parser.add_argument("--d3rlpy", nargs="+", default=[], metavar="TARGET", help="such as x1")
     zoo.add_arguments(parser)
     args = parser.parse_args()
     for part in args.parts:

@@ -142,13 +142,13 @@ def test_a_comparison_learns_once_and_matches_separate_calls(log, simulated, mon
 
 
 def test_every_row_of_a_streamed_log_corrects_it(log, tmp_path, monkeypatch):
-    log.save(tmp_path / "log.csv")
-    monkeypatch.setattr(streaming, "MAX_CHUNK", 2000)
+    log[:2000].save(tmp_path / "log.csv")
+    monkeypatch.setattr(streaming, "MAX_CHUNK", 1000)
     options = {"policy": PUSH, "gamma": 0.9}
     alone, shared = (
         gl.evaluate_transitions(tmp_path / "log.csv", n_jobs=n, **options) for n in (1, 2)
     )
-    assert alone.n_transitions == 4000 and holds(alone, steered_value(0, 0.2))
+    assert alone.n_transitions == 2000 and holds(alone, steered_value(0, 0.2))
     assert alone.settings["route"] == "simulator" and shared.start_value == alone.start_value
 
 

@@ -20,6 +20,7 @@ _LOG_DEVIATIONS = (-6.0, 2.0)  # the range of a predicted deviation, on the resi
 _MEAN_CAP, _DEVIATION_CAP = 30.0, 5.0
 _DEVIATION_WEIGHT = 0.06  # of the deviations' loss, so that the hidden layers serve the means
 _FALSE_ALARMS = 10  # predicted events for each that came, or three if none did
+_LINEAR = 1e-3  # of a standardised number; if a regression leaves less, no network is trained
 _EXACT = 1e-5  # of a standardised number; a residual this small is rounding
 
 
@@ -176,7 +177,7 @@ def _member(task: Task, size: Size, k: int) -> list[Array]:
     scale = np.sqrt((residuals**2).sum(axis=0) / max(len(rows), 1))
     wanted = rounded(residuals / np.maximum(scale, _EXACT)).astype(np.float32)
     layers = initial_layers([task.x.shape[1], *size.hidden, 2 * n + task.categories.shape[1]], rng)
-    if not (len(rows) and ((scale > _EXACT).any() or task.categories.shape[1] > len(task.groups))):
+    if not (len(rows) and ((scale > _LINEAR).any() or task.categories.shape[1] > len(task.groups))):
         return [linear, scale, *layers]
 
     passes = -(-size.steps * size.batch // len(rows))
