@@ -1,6 +1,7 @@
 """Estimates from whole episodes, which logged probabilities allow."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,17 +14,29 @@ _LOST_WEIGHT = 0.3  # episodes' weights average 1; missing by more, the heavy on
 _NEGLIGIBLE_CUT = 0.01  # of the discount, lost where episodes were cut short
 
 
-def cross_checks(fit: ValueFit) -> tuple[dict[str, Estimate], bool]:
-    """Return those that apply, by name, and whether their intervals hold."""
+class CrossChecks(NamedTuple):
+    """The estimates by name, and whether their weights are steady enough for intervals."""
+
+    estimates: dict[str, Estimate]
+    steady: bool = False
+
+    @property
+    def unbiased(self) -> Estimate | None:
+        """The doubly robust estimate, if its interval holds."""
+        return self.estimates["doubly_robust"] if self.steady else None
+
+
+def cross_checks(fit: ValueFit) -> CrossChecks:
+    """Return those that apply."""
     design = fit.design
     if design.choices is None or not design.choices.logged_ratios:
-        return {}, False
+        return CrossChecks({})
     found = {"weighted_is": _weighted_sampling(design), "doubly_robust": mean_return(fit)}
     checks = {name: estimate for name, estimate in found.items() if estimate is not None}
     if "doubly_robust" in checks and _weights_are_steady(design):
-        return checks, True
+        return CrossChecks(checks, steady=True)
     # The episodes that would carry most of the weight were not seen.
-    return {name: Estimate.around(each.value, math.inf) for name, each in checks.items()}, False
+    return CrossChecks({name: Estimate.around(e.value, math.inf) for name, e in checks.items()})
 
 
 def _weights_are_steady(design: Design) -> bool:

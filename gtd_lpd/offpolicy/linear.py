@@ -51,11 +51,9 @@ class Linear(Correction):
         score = sampled(fit, fit.totals.start_value(fit.solve.weights), influence.errors)
         score = with_coverage(fit, score, coverage, influence.effective_size)
         score = shifted(score, influence.shrinkage + coverage.shift)
-        checks, steady = cross_checks(fit)
-        score, findings = self.allowing_for_bias(
-            fit, score, checks["doubly_robust"] if steady else None
-        )
-        found = outcome_of(fit, self.function(fit), score, self.target, checks, steady)
+        checks = cross_checks(fit)
+        score, findings = self.allowing_for_bias(fit, score, checks.unbiased)
+        found = outcome_of(fit, self.function(fit), score, self.target, choices, checks)
         kind = "importance ratios" if choices.logged_ratios else "Q fit"
         settings = found.settings | {"off_policy": kind, "route": self.name}
         return replace(found, findings=(*found.findings, *findings), settings=settings)

@@ -7,11 +7,11 @@ import scipy.sparse as sp
 
 from gtd_lpd.mspbe.fitting.fit import ValueFit
 from gtd_lpd.mspbe.function import ValueFunction
-from gtd_lpd.mspbe.moments.chain import Chain
+from gtd_lpd.mspbe.moments.choices import Choices
 from gtd_lpd.mspbe.moments.target import Target
+from gtd_lpd.offpolicy.cross_checks import CrossChecks
 from gtd_lpd.trust.coverage import Coverage
 from gtd_lpd.trust.diagnostics import disagreement
-from gtd_lpd.trust.estimates import Estimate
 from gtd_lpd.trust.interval import Outcome, finished
 from gtd_lpd.trust.score import Score, labelled_rows
 
@@ -32,23 +32,26 @@ def outcome_of(
     function: ValueFunction,
     score: Score,
     target: Target,
-    checks: dict[str, Estimate],
-    steady: bool,
+    choices: Choices,
+    checks: CrossChecks,
 ) -> Outcome:
-    """Finish the score, and set it against any cross-checks whose intervals hold."""
-    score = finished(fit, replace(score, behaviour=_behaviour(fit.design.chain.untimed, target)))
-    checks = {name: check.within(score.bounds) for name, check in checks.items()}
-    findings = disagreement(fit, score.value, list(checks.values()) * steady)
-    return Outcome(
-        fit, function, score, checks, findings, {"action_start": int(target.code.low[0])}
-    )
+    """Finish the score, and set it against any cross-checks whose intervals hold.
+
+    The `choices` are at steps that are the same for every target.
+    """
+    first = int(target.code.low[0])
+    score = finished(fit, replace(score, behaviour=_behaviour(choices, first)))
+    estimates = {name: each.within(score.bounds) for name, each in checks.estimates.items()}
+    findings = disagreement(fit, score.value, list(estimates.values()) if checks.steady else [])
+    return Outcome(fit, function, score, estimates, findings, {"action_start": first})
 
 
-def _behaviour(chain: Chain, target: Target) -> sp.csr_array:
+def _behaviour(choices: Choices, first_action: int) -> sp.csr_array:
     """Return the target's probabilities, or else the logged actions' codes about the target's."""
-    steps = chain.data[:: len(chain) // _COMPARED_STEPS + 1]
-    if not target.code.n_actions:
-        return target.centred_codes(steps.obs, steps.actions)
+    n = choices.taken.shape[0]
+    steps = np.arange(0, n, n // _COMPARED_STEPS + 1)
+    if choices.policy is None:
+        return choices.taken[steps]
     # Two policies may each add actions of their own to the logged ones.
-    policy = target.probabilities(steps.obs)
-    return labelled_rows(policy.data, policy.indices + np.int64(target.code.low[0]), policy.indptr)
+    policy = choices.policy[steps]
+    return labelled_rows(policy.data, policy.indices + np.int64(first_action), policy.indptr)

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from gtd_lpd._progress import stage
 from gtd_lpd.data import Transitions
+from gtd_lpd.features import NetworkFeatures
 from gtd_lpd.features.auto import network_for
 from gtd_lpd.mspbe.fitting.fit import ValueFit, fit_values
 from gtd_lpd.mspbe.fitting.learning import trained_heads
@@ -73,8 +74,11 @@ class Simulated:
         score = with_coverage(fit, score, coverage, effective_size(fit, found.weights))
         score = score.widened(found.allowance, found.allowance)
 
-        function = self._with_q(function, fit, residuals)
-        outcome = outcome_of(fit, function, score, target, *cross_checks(fit))
+        rows = sample_of(len(fit.design.chain), _HEAD_STEPS)
+        choices = Choices.of(Chain.of(chain.data[rows % len(chain)]), target)
+        heads = _action_effects(fit, residuals, rows, choices)
+        function = function.with_q(target, heads, centred=choices.centred)
+        outcome = outcome_of(fit, function, score, target, choices, cross_checks(fit))
         settings = {"off_policy": self.name, "route": self.name, "simulated_steps": len(run)}
         return replace(
             outcome,
@@ -98,20 +102,14 @@ class Simulated:
             others = simulate(simulator, target, chain.data.obs[anywhere], n_fitted, limit, usual)
         return Chain.of(run), Transitions.concatenate([run[:n_fitted], others])
 
-    def _with_q(
-        self, function: ValueFunction, fit: ValueFit, residuals: Residuals
-    ) -> ValueFunction:
-        """Add a network that gives each action's simulated backup, less the state's value."""
-        timed, log = fit.design.chain, fit.design.chain.untimed
-        rows = sample_of(len(timed), _HEAD_STEPS)
-        steps, choices = (
-            timed.data[rows],
-            Choices.of(Chain.of(log.data[rows % len(log)]), self.target),
-        )
-        effects = residuals.backups(steps) - fit.design.step_values(fit.row_values)[rows]
-        network = network_for(steps.layout, off_policy=True)
-        network = trained_heads(network, steps.obs, choices, effects)
-        return function.with_q(self.target, network, centred=choices.centred)
+
+def _action_effects(
+    fit: ValueFit, residuals: Residuals, rows: NDArray[np.intp], choices: Choices
+) -> NetworkFeatures:
+    """Train a network on these logged steps' simulated backups, less their states' values."""
+    steps = fit.design.chain.data[rows]
+    effects = residuals.backups(steps) - fit.design.step_values(fit.row_values)[rows]
+    return trained_heads(network_for(steps.layout, off_policy=True), steps.obs, choices, effects)
 
 
 def _fit_on_policy(plan: Plan, steps: Transitions) -> ValueFit:

@@ -77,14 +77,3 @@ def test_flags_counts_constants_and_walls_stay_what_they_are(rng):
     np.testing.assert_array_equal(after[:, [0, 2]], np.column_stack([age, count + 1]))
     assert set(after[:, 1]) == {0, 1} and after[:, 3].min() == 0
     np.testing.assert_allclose([after[flag == k, 1].mean() for k in (0, 1)], [0.2, 0.9], atol=0.05)
-
-
-def test_threads_do_not_change_it(rng, monkeypatch):
-    x, a = rng.normal(size=(400, 2)), rng.normal(size=400)
-    monkeypatch.setattr("gtd_lpd.offpolicy.simulator.model._LARGE", 100)
-    found = []
-    for cores in (1, 2):
-        monkeypatch.setattr("joblib.cpu_count", lambda cores=cores: cores)
-        found.append(learned(x, a, np.sin(x) * a[:, None]).moves.layers)
-    for alone, shared in zip(*found, strict=True):
-        np.testing.assert_array_equal(alone, shared)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -91,10 +90,10 @@ class Ensemble:
     layers: list[Array]
 
     @classmethod
-    def learn(cls, task: Task, size: Size, each: Callable[..., object] = map) -> Ensemble:
-        """Train the members, with `each` as the `map` that may run them side by side."""
-        members = each(lambda k: _member(task, size, k), range(MEMBERS))
-        linear, scale, *layers = map(np.array, zip(*members, strict=True))  # type: ignore[misc]
+    def learn(cls, task: Task, size: Size) -> Ensemble:
+        """Train the members, and check them on the rows that they left out."""
+        members = (_member(task, size, k) for k in range(MEMBERS))
+        linear, scale, *layers = map(np.array, zip(*members, strict=True))
         found = cls(linear, scale, np.ones(scale.shape[1]), task.groups, 0.0, layers)
         x, folds, wanted = (part[task.rows] for part in (task.x, task.folds, task.numbers))
         guess, plain = found.held_out(x, folds), found._linear(x, folds)

@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import joblib
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit, logit
@@ -17,14 +15,14 @@ from gtd_lpd._threads import one_blas_thread
 from gtd_lpd.data import Transitions
 from gtd_lpd.features.auto import categorical_columns
 from gtd_lpd.features.neural.perceptron import Array
-from gtd_lpd.offpolicy.simulator.ensemble import MEMBERS, Ensemble, Prediction, Size, Task
+from gtd_lpd.offpolicy.simulator.ensemble import Ensemble, Prediction, Size, Task
 from gtd_lpd.offpolicy.simulator.entries import Entries
 from gtd_lpd.saddle.linalg import Vector
 
-# Training steps and their batches both grow as the root of the rows, which makes 18 passes.
-_STEPS, _BATCH = 7.6, 1.6
+# Training steps and their batches both grow as the root of the rows, which makes 14 passes.
+_STEPS, _BATCH = 6.0, 1.6
 _SIDE_STEPS = 0.4  # of those, for a reward or an ending, which is one number
-_LARGE = 30_000  # rows, from which a wider network pays, and threads gain more than they cost
+_LARGE = 30_000  # rows, from which a wider network pays
 _ENDING_SHARE = 0.05  # of a batch; rarer endings are repeated, and their odds corrected
 # An error under this share of the variance of an entry's moves is mostly the model's own. Drawn as
 # noise, it would make a walking robot stumble. The correction by real steps still counts it.
@@ -98,15 +96,10 @@ class Simulator:
             Task(x, paid, nothing, on[:0], off, folds),
             Task(x, nothing, np.column_stack([~ends, ends]), np.zeros(1, int), both, folds),
         ]
-        threaded = n >= _LARGE and joblib.cpu_count() > 1
         parts: list[Ensemble] = []
-        with (
-            one_blas_thread(),
-            ThreadPoolExecutor(MEMBERS) as pool,
-            stage("learning a simulator") as report,
-        ):
+        with one_blas_thread(), stage("learning a simulator") as report:
             for task in tasks:
-                parts.append(Ensemble.learn(task, _size(task), pool.map if threaded else map))
+                parts.append(Ensemble.learn(task, _size(task)))
                 report(len(parts) / len(tasks))
             guess = parts[0].held_out(x[on], folds[on])
 
@@ -195,10 +188,11 @@ def flat(packed: NDArray[Any]) -> NDArray[Any]:
 
 
 def _size(task: Task) -> Size:
-    n = len(task.rows)
-    steps, width = _STEPS * n**0.5, 96 if n >= _LARGE and task.weighted else 64
-    steps *= 1 if task.weighted else _SIDE_STEPS
-    return Size((width,) * 3, round(steps), round(_BATCH * n**0.5))
+    root = len(task.rows) ** 0.5
+    if not task.weighted:
+        return Size((64, 64), round(_SIDE_STEPS * _STEPS * root), round(_BATCH * root))
+    hidden = (96 if len(task.rows) >= _LARGE else 64,) * 3
+    return Size(hidden, round(_STEPS * root), round(_BATCH * root))
 
 
 def _summary(rewards: Vector) -> list[float]:
