@@ -36,10 +36,10 @@ from gtd_lpd.trust.influence import effective_size
 from gtd_lpd.trust.interval import Outcome, sampled
 
 # Simulated steps from the start states: this many for each logged step, within this range.
-_STEPS_A_STEP, _STEPS = 5, (10_000, 100_000)
+_STEPS_A_STEP, _STEPS = 3, (10_000, 60_000)
 _FEWEST_EPISODES = 50  # among those, which sets how long one may last
 # The values are fitted to this share of them, and to as many again from states all over the log.
-_FITTED_SHARE, _FEWEST_FITTED = 0.2, 5000
+_FITTED_SHARE, _FEWEST_FITTED = 1 / 3, 5000
 _OTHER_STARTS = 500
 _HEAD_STEPS = 20_000  # logged steps on which the actions' effects are learned, for `q_value`
 _ENDLESS = 0.1  # the share of episodes that may outlast the simulation at gamma 1
