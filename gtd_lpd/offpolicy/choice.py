@@ -42,8 +42,8 @@ def check_route(off_policy: str, lacking: str | None) -> None:
     check_choice("off_policy", off_policy, get_args(OffPolicy))
     if lacking and off_policy != "auto":
         raise ValueError(
-            f"off_policy={off_policy!r} is for a policy that did not make the data: give "
-            f"{lacking} too, or leave off_policy out"
+            f"off_policy={off_policy!r} is for a policy that did not make the data: pass "
+            f"{lacking}, or leave off_policy out"
         )
 
 
@@ -84,7 +84,7 @@ def _wants_simulator(log: Log, named: NDArray[np.bool_], off_policy: str) -> tup
             "thousand categories: use off_policy='auto'"
         )
     if off_policy != "auto":
-        return off_policy == "simulator", f"off_policy={off_policy!r} was given"
+        return off_policy == "simulator", f"the route {off_policy!r} was asked for"
     learned = all(must_learn(encoder.inner) for encoder in log.prepared.encoders[True])
     if not learned and log.plan.features != "auto":
         return False, "the features were given"

@@ -125,6 +125,7 @@ def _names(layout: Layout, prefix: str = "obs") -> list[str]:
 def _returns(axes: Axes, result: Record) -> None:
     predicted, observed = result._samples.predicted, result._samples.observed
     kind = "corrected" if result.settings["off_policy"] else "observed"
+    kind = "simulated" if "simulated_steps" in result.settings else kind
     axes.set(xlabel="predicted value", ylabel=f"{kind} return", title="Held-out steps")
     if not len(predicted):
         axes.text(0.5, 0.5, "no held-out fit", ha="center", transform=axes.transAxes)

@@ -1,7 +1,6 @@
 """Which route is taken, and the simulator's values against exact ones."""
 
 import json
-import warnings
 
 import gymnasium as gym
 import numpy as np
@@ -165,9 +164,9 @@ def test_a_target_that_knows_only_logged_states_falls_back(log):
 def test_a_target_that_never_ends_has_no_value_at_gamma_1():
     log = steered(0, episodes=30, actions=lambda rng, shape: rng.integers(-1, 2, shape))
     log = changed(log, terminated=log.actions == 1, truncated=log.truncated & (log.actions != 1))
-    with warnings.catch_warnings(action="error"), pytest.raises((ValueError, Warning)) as caught:
+    # It is an error if no simulated episode ends, and a warning if few do.
+    with pytest.raises((ValueError, gl.EvaluationWarning), match="episodes had not ended"):
         gl.evaluate_transitions(log, policy=lambda obs: 0, gamma=1, off_policy="simulator")
-    assert "simulated episodes had not ended" in str(caught.value)
 
 
 def test_the_flag(log, tmp_path, capsys):
@@ -182,9 +181,9 @@ def test_the_flag(log, tmp_path, capsys):
 def test_bad_routes(log):
     with pytest.raises(ValueError, match=r"off_policy must be .*'simulator'"):
         gl.evaluate_transitions(log, policy=PUSH, off_policy="model")
-    with pytest.raises(ValueError, match="give policy too"):
+    with pytest.raises(ValueError, match="pass policy,"):
         gl.evaluate_transitions(log, off_policy="simulator")
-    with pytest.raises(ValueError, match="give behavior_policy too"):
+    with pytest.raises(ValueError, match="pass behavior_policy,"):
         gl.evaluate_policy("FrozenLake-v1", "random", off_policy="direct")
     with pytest.raises(ValueError, match="off_policy does not apply"):
         gl.compare_policies("FrozenLake-v1", dict.fromkeys("ab", "random"), off_policy="direct")
@@ -201,11 +200,9 @@ def test_lpd_converges_quickly_on_a_log_by_two_policies(logged):
         return (np.arange(shape[0])[:, None] + (rng.random(shape) < 0.03)) % 2
 
     data = steered(0, episodes=60, length=150, actions=two_habits)
-    x, ahead = (np.c_[each, each**0] for each in (data.obs, data.next_obs))
-    # The state shows nothing of who is acting.
-    rng = np.random.default_rng(0)
-    x[:, 0] = np.sin(0.05 * np.arange(len(x)) + rng.random(60).repeat(150))
-    ahead[:, 0] = np.roll(x[:, 0], -1)
+    # The state follows a wave, and shows nothing of which policy is acting.
+    phases = np.random.default_rng(0).uniform(0, 2 * np.pi, 60).repeat(150)
+    x, ahead = (np.sin(phases + 0.05 * (np.arange(len(data)) % 150 + k))[:, None] for k in (0, 1))
     data = changed(data, obs=x, next_obs=ahead, rewards=x[:, 0] + data.actions)
     data = changed(data, behavior_prob=np.full(len(data), 0.5) if logged else None)
     with ignoring("disagrees"):
