@@ -1,5 +1,6 @@
 import json
 import os
+import shlex
 import signal
 import subprocess
 import sys
@@ -189,6 +190,7 @@ def test_json_is_whole_when_workers_print(folder):
         ("pass decimal='.' or decimal=','", "pass --decimal . or --decimal ,"),
         ("pass columns={'terminated': 'done'}", "pass --column terminated=done"),
         ("pass columns={'truncated': None}", "pass --column truncated="),
+        ("pass columns={'obs': ...}", "pass --column obs=NAME"),
         ("if garbled, pass encoding", "if garbled, pass --encoding"),
         ("try n_jobs=1", "try --n-jobs 1"),
         ("the policy has another decimal mark", "the policy has another decimal mark"),
@@ -197,6 +199,13 @@ def test_json_is_whole_when_workers_print(folder):
 )
 def test_messages_name_flags(message, wanted):
     assert in_flags(message) == wanted
+
+
+@pytest.mark.parametrize("name", ["a b", "it's", 'it\'s "x"', "C:\\new", "$x", "a]}"])
+def test_advice_on_an_odd_column_can_be_pasted_into_a_shell(name):
+    advice = f"columns={ {'reward': name} } labels={[name, 'b']} ColumnPolicy({name!r})"
+    wanted = ["--column", f"reward={name}", "--labels", f"{name},b", "--policy", f"column:{name}"]
+    assert shlex.split(in_flags(advice)) == wanted
 
 
 @pytest.mark.filterwarnings("default")

@@ -7,6 +7,7 @@ import json
 import math
 import os
 import re
+import shlex
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
@@ -25,9 +26,11 @@ _NAME = rf"(?<![\w'\"/.-])({_NAMES})(?![\w'\"/-]|\.\w)"
 # Many names are plain words too, so a bare one must stand where only an argument would.
 _BEFORE_NAME = "(?:^|(?<=: )|(?<=pass )|(?<=leave out )|(?<=needs ))"
 _AFTER_NAME = "(?=$|[,;.]| (?:must|or|>|does|needs))"
+_STRING = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""  # as repr writes one
+_LIST = rf"\[(?:{_STRING}|[^]'\"])*\]"
 _IN_FLAGS: list[tuple[str, Any]] = [
-    (r"columns=\{('\w+': .*?)\}", lambda m: _column_flags(m[1])),
-    (r"ColumnPolicy\('(.*?)'\)", r"--policy column:\1"),
+    (rf"columns=\{{('\w+': (?:{_STRING}|[^}}'\"])*)\}}", lambda m: _column_flags(m[1])),
+    (rf"ColumnPolicy\(({_STRING})\)", lambda m: f"--policy column:{_listed(m[1])}"),
     (r"(?<=pass )ColumnPolicy|(?<=use )ColumnPolicy", "--policy column:NAME"),
     (r"^ColumnPolicy", "--policy"),
     (r"lower_is_better=True", "--lower-is-better"),
@@ -35,7 +38,7 @@ _IN_FLAGS: list[tuple[str, Any]] = [
     (r"the labels option", "--labels"),
     (r"columns\['(\w+)'\]", r"--column \1"),
     (r"the columns option|(?<=key of )columns", "--column"),
-    (r"labels=(\[.*?\])", lambda m: f"--labels {_listed(m[1])}"),
+    (rf"labels=({_LIST})", lambda m: f"--labels {_listed(m[1])}"),
     (r"deterministic=False", "--stochastic"),
     (r"use read_transitions", "use gtd-lpd fit"),
     (rf"{_NAME}=True", lambda m: flag(m[1])),
@@ -55,13 +58,16 @@ def in_flags(message: str) -> str:
 
 
 def _column_flags(entries: str) -> str:
-    pairs = re.findall(r"'(\w+)': (\[.*?\]|'.*?'|None|\.\.\.)", entries)
+    pairs = re.findall(rf"'(\w+)': ({_LIST}|{_STRING}|None|\.\.\.)", entries)
     return " ".join(f"--column {field}={_listed(names)}" for field, names in pairs)
 
 
 def _listed(python: str) -> str:
-    names = ",".join(re.findall(r"'(.*?)'", python)) or ("" if python == "None" else "NAME")
-    return f'"{names}"' if " " in names else names
+    """Return the names in a Python value as a shell would take them."""
+    if python == "None":
+        return ""
+    names = ",".join(string[1:-1] for string in re.findall(_STRING, python))
+    return shlex.quote(re.sub(r"\\([\\'])", r"\1", names) or "NAME")
 
 
 def report(kind: str, message: object) -> None:
