@@ -10,6 +10,7 @@ from typing import Any
 
 import gymnasium as gym
 
+from gtd_lpd._text import quoted
 from gtd_lpd.data.logs.columns.names import suggests_cost
 from gtd_lpd.data.logs.formats.minari_datasets import find_dataset
 from gtd_lpd.data.provenance import census_of
@@ -73,7 +74,7 @@ def doubt_costs(data: Transitions) -> Transitions:
     if not any(map(suggests_cost, names)) or census_of(data).rewards[1] <= 0:
         return data
     text = (
-        f"{names[0]!r} is the reward, so more of it counts as better. If it is a cost, pass "
+        f"{quoted(names[0])} is the reward, so more of it counts as better. If it is a cost, pass "
         "lower_is_better=True, and if not, lower_is_better=False"
     )
     warnings.warn(text, stacklevel=3)

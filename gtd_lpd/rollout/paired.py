@@ -16,6 +16,7 @@ import numpy as np
 from tqdm import tqdm
 
 from gtd_lpd._notes import keeping_notes
+from gtd_lpd._text import quoted
 from gtd_lpd._types import EnvLike, Policy
 from gtd_lpd.data import Transitions
 from gtd_lpd.data.frames import Frames
@@ -119,7 +120,7 @@ def collect_paired(
     runs = {name: run for name, run in found.items() if isinstance(run, PairedRun)}
     _check_starts(list(runs.values()))
     for note in dict.fromkeys(note for run in runs.values() for note in run.notes):
-        names = [repr(name) for name, run in runs.items() if note in run.notes]
+        names = [quoted(name) for name, run in runs.items() if note in run.notes]
         warnings.warn(f"{', '.join(names)}: {note}", stacklevel=2)
     return {name: failed.get(name) or found[name] for name in policies}
 

@@ -145,6 +145,14 @@ def test_names_have_no_escapes(read):
     assert column in described and word in described
 
 
+def test_nor_have_the_names_in_warnings(read):
+    log = offers(4)
+    log[column := "it's a\\b\u00a0cost"] = log.pop("reward")
+    with pytest.warns(UserWarning, match="is the reward"):
+        found = gl.compare_policies(log, ARMS, one_step=True, columns={"reward": column})
+    assert f"'{column}' is the reward" in read(found)[1]
+
+
 def test_large_numbers_are_written_out(read):
     found = gl.compare_policies(offers(4e4, 1e6), ARMS, one_step=True)
     for text in read(found)[1], str(found), str(found.results["on"]):

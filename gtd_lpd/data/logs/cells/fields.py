@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow.compute as pc
 
+from gtd_lpd._text import quoted
 from gtd_lpd.data.logs.cells import nested
 from gtd_lpd.data.logs.cells.decimals import decimal_mark
 from gtd_lpd.data.logs.cells.numbers import (
@@ -113,6 +114,6 @@ def _doubt_encoding(log: Log) -> None:
     if odd := next((word for word in words if not word.isascii()), None):
         log.doubt(
             "encoding",
-            f"this is not UTF-8, so labels such as {odd!r} were read as Windows-1252. If they are "
-            "right, pass encoding='cp1252', and if not, the file's own",
+            f"this is not UTF-8, so labels such as {quoted(odd)} were read as Windows-1252. If "
+            "they are right, pass encoding='cp1252', and if not, the file's own",
         )

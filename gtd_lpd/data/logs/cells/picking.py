@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from gtd_lpd._text import quoted
 from gtd_lpd.data.logs.cells import nested
 from gtd_lpd.data.logs.cells.fields import read_fields
 from gtd_lpd.data.logs.cells.numbers import (
@@ -81,8 +82,8 @@ def _leave_out_images(log: Log, columns: Columns) -> None:
         others = [name for name, _ in columns["obs"]]
         log.doubt(
             "images",
-            f"{images[0]!r} holds encoded images, which are left out of obs. If the rest is the "
-            f"whole state, pass columns={{'obs': {others}}}",
+            f"{quoted(images[0])} holds encoded images, which are left out of obs. If the rest "
+            f"is the whole state, pass columns={{'obs': {others}}}",
         )
 
 

@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from gtd_lpd._text import quoted
 from gtd_lpd.data.logs.columns.names import is_plain, split_name
 from gtd_lpd.data.logs.columns.prefixes import entry_of
 
@@ -71,7 +72,7 @@ def places(names: Sequence[str], wanted: Sequence[str]) -> list[int] | None:
 
 
 def listed(names: Sequence[str]) -> str:
-    shown = [repr(name[:60]) for name in names]
+    shown = [quoted(name[:60]) for name in names]
     if len(shown) > 2 * _LISTED:
         shown[_LISTED:-_LISTED] = ["..."]
     return ", ".join(shown)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from gtd_lpd._text import quoted
 from gtd_lpd.data.continuity import flat
 from gtd_lpd.data.logs.columns.names import FLAGS
 from gtd_lpd.data.logs.episodes.conventions import trailing
@@ -73,7 +74,7 @@ def _moved_up(log: Log, reading: Reading) -> Log:
     previous, fields = reading.convention.previous, log.fields
     first = opening_rows(log, reading)
     last = np.roll(first, -1)
-    columns = " and ".join(repr(log.headers[name][0]) for name in previous)
+    columns = " and ".join(quoted(log.headers[name][0]) for name in previous)
     log.remarks["previous"] = f"A row's {' and '.join(previous)} led to its observation."
     if reading.convention.guessed:
         named = ", ".join(f"'prev_{name}': {log.headers[name][0]!r}" for name in previous)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gtd_lpd._text import quoted
 from gtd_lpd.data.continuity import fingerprints, flat, jumps
 from gtd_lpd.data.logs.episodes.arrivals import opening_rows
 from gtd_lpd.data.logs.episodes.order import label_ends, marked_ends
@@ -33,7 +34,7 @@ def flags(log: Log, reading: Reading) -> tuple[Mask, Mask]:
             name = log.headers["done"][0]
             log.doubt(
                 "flags",
-                f"with only {name!r}, time limits cannot be told from termination, so every "
+                f"with only {quoted(name)}, time limits cannot be told from termination, so every "
                 "episode's end counts as termination. Add a truncated column or, if there was no "
                 f"time limit, pass columns={{'terminated': {name!r}}}",
             )
@@ -70,9 +71,9 @@ def _check_time_limit(log: Log, reading: Reading, terminated: Mask) -> None:
     if longest.sum() > 1 and not reading.columns.keys() & {"terminated", "truncated"}:
         log.doubt(
             "flags",
-            f"{name!r} counts as termination, but the longest episodes all have {lengths.max()} "
-            f"steps, as at a time limit. If it is one, pass columns={{'truncated': {name!r}}}, and "
-            f"if not, columns={{'terminated': {name!r}}}",
+            f"{quoted(name)} counts as termination, but the longest episodes all have "
+            f"{lengths.max()} steps, as at a time limit. If it is one, pass "
+            f"columns={{'truncated': {name!r}}}, and if not, columns={{'terminated': {name!r}}}",
         )
 
 
@@ -122,9 +123,9 @@ def check_padded_rewards(log: Log, reading: Reading, last: Mask) -> None:
     if len(dropped) and (np.ptp(dropped) or (dropped[0] and not opening.any())):
         log.doubt(
             "padded rewards",
-            f"the rows with {log.headers['is_last'][0]!r} set count as final observations, as in "
-            "RLDS, so their rewards are dropped, though they look real. If such a row is a step, "
-            "pass last_row='terminated'; if a row has the reward for arriving, pass "
+            f"the rows with {quoted(log.headers['is_last'][0])} set count as final observations, "
+            "as in RLDS, so their rewards are dropped, though they look real. If such a row is a "
+            "step, pass last_row='terminated'; if a row has the reward for arriving, pass "
             f"columns={{'prev_reward': {log.headers['reward'][0]!r}}}",
         )
 

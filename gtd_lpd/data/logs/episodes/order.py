@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gtd_lpd._text import quoted
 from gtd_lpd.data.continuity import flat, jumps
 from gtd_lpd.data.logs.columns.names import CLOCKS, split_name
 from gtd_lpd.data.logs.log import Log, Mask
@@ -72,8 +73,9 @@ def _by_clock(log: Log, name: str, numbers: NDArray[Any], reading: Reading) -> L
     if not readings and name == "timestamp" and "next_obs" not in log.fields:
         log.doubt(
             "clock",
-            f"not all of {column!r} can be read as times, so the rows are taken in the order they "
-            f"have. Write them as in 2024-12-31 23:59 or, if that order is right, {way_out}",
+            f"not all of {quoted(column)} can be read as times, so the rows are taken in the "
+            "order they have. Write them as in 2024-12-31 23:59 or, if that order is right, "
+            + way_out,
         )
     if not readings or not all(fall.any() for fall in falls):
         return log
@@ -94,7 +96,7 @@ def _by_clock(log: Log, name: str, numbers: NDArray[Any], reading: Reading) -> L
     if gain == 0 and name not in reading.columns and split_name(column)[0] == "time":
         ordered.doubt(
             "clock",
-            f"the rows were sorted by {column!r}. If that is a duration, {way_out}; if not, "
+            f"the rows were sorted by {quoted(column)}. If that is a duration, {way_out}; if not, "
             f"pass columns={{'timestamp': {column!r}}}",
         )
     return ordered
@@ -125,6 +127,6 @@ def check_step_numbers(log: Log, goes_on: Mask, closing: Mask) -> None:
     if skips.any() and (rise[follows] == 1).any():
         log.doubt(
             "skips",
-            f"{log.headers['step'][0]!r} skips at {log.some(skips)}; if rows are missing, the "
-            "steps before them get the wrong next observation",
+            f"{quoted(log.headers['step'][0])} skips at {log.some(skips)}; if rows are missing, "
+            "the steps before them get the wrong next observation",
         )

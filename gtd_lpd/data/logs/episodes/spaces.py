@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gtd_lpd._text import quoted
 from gtd_lpd.data.labels import recode, unite
 from gtd_lpd.data.layout import Layout
 from gtd_lpd.data.logs.columns.names import is_plain, short_name
@@ -51,10 +52,12 @@ def share_labels(log: Log) -> None:
             twins = [(seen.setdefault(_folded(w), w), w) for w in words or () if len(w) > 1]
             twins = [(one, other) for one, other in twins if one != other]
             if twins and column not in log.stated:
+                # The labels keep their escapes, which may be all that tells them apart.
                 log.doubt(
                     f"twins in {column}",
-                    f"{twins[0][0]!r} and {twins[0][1]!r} in {column!r} differ only in case or "
-                    f"typography, and count as two. Spell them alike, or pass labels=[{column!r}]",
+                    f"{twins[0][0]!r} and {twins[0][1]!r} in {quoted(column)} differ only in case "
+                    "or typography, and count as two. Spell them alike, or pass "
+                    f"labels=[{column!r}]",
                 )
 
 

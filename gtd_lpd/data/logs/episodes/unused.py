@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gtd_lpd._text import quoted
 from gtd_lpd.data.logs.columns.names import suggests
 from gtd_lpd.data.logs.log import NO, YES, Log, Mask
 from gtd_lpd.data.logs.options import Reading
@@ -37,8 +38,8 @@ def check_unused_flags(log: Log, reading: Reading, known: Sequence[Mask], ended:
         missing = next((f for f in ("truncated", "terminated") if f not in log.fields), "done")
         log.doubt(
             f"unused {name}",
-            f"{name!r} looks like a flag for where episodes end or start, but was not read. Name "
-            f"it with the columns option, as terminated, truncated, done or is_first; or pass "
+            f"{quoted(name)} looks like a flag for where episodes end or start, but was not read. "
+            "Name it with the columns option, as terminated, truncated, done or is_first; or pass "
             f"columns={{{missing!r}: None}}",
         )
 
@@ -59,7 +60,7 @@ def check_unused_probabilities(log: Log, reading: Reading) -> None:
             field = "behavior_log_prob" if is_log else "behavior_prob"
             log.doubt(
                 "unused probability",
-                f"{name!r} looks like a probability, but was not read. If it is the logged "
+                f"{quoted(name)} looks like a probability, but was not read. If it is the logged "
                 f"action's, pass columns={{{field!r}: {name!r}}}; if not, "
                 "columns={'behavior_prob': None}",
             )
