@@ -9,6 +9,8 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 import pytest  # noqa: E402
 
 import gtd_lpd as gl  # noqa: E402
+from gtd_lpd.features import NetworkFeatures, auto  # noqa: E402
+from gtd_lpd.offpolicy.simulator import model  # noqa: E402
 from gtd_lpd_envs import reference_policy  # noqa: E402
 
 
@@ -22,3 +24,17 @@ def pytest_collection_finish():
 def car():
     """20,000 steps of MountainCar."""
     return gl.collect("MountainCar-v0", reference_policy("MountainCar-v0"), n_steps=20_000, seed=0)
+
+
+@pytest.fixture
+def small_networks(monkeypatch):
+    """Shrink every network that a fit makes itself, for tests that are not about their accuracy."""
+
+    def network(**options):
+        return NetworkFeatures(**options | {"width": 24, "depth": 2, "passes": 5})
+
+    def size(task, usual=model._size):
+        return usual(task)._replace(hidden=(24, 24), steps=usual(task).steps // 2)
+
+    monkeypatch.setattr(auto, "NetworkFeatures", network)
+    monkeypatch.setattr(model, "_size", size)

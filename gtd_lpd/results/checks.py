@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from gtd_lpd._text import digits_for, number
 from gtd_lpd.results.record import Record
-from gtd_lpd.results.rows import NEGLIGIBLE, ROUNDING
+from gtd_lpd.results.rows import NEGLIGIBLE, beyond_rounding
 from gtd_lpd.trust.horizon import visibly_apart
 
 _CROSS_CHECKS = {"weighted_is": "importance sampling", "doubly_robust": "doubly robust"}
@@ -28,9 +28,8 @@ class Check(NamedTuple):
 def digits_of(result: Record) -> int:
     """Return the significant digits in which the start value and its checks are shown."""
     low, high = result.start_interval
-    spread = result.holdout_spread or 0.0
-    varies = spread > ROUNDING * abs(result.start_value)
-    return digits_for(result.start_value, min(high - low, spread if varies else math.inf))
+    spread = beyond_rounding(result, result.holdout_spread or 0.0)
+    return digits_for(result.start_value, min(high - low, spread or math.inf))
 
 
 def checks(result: Record) -> list[Check]:

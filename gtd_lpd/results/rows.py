@@ -13,7 +13,7 @@ NO_HIDDEN_CAUSE = "no hidden cause drove both the logged actions and the rewards
 ASSUMPTION = f"This assumes that {NO_HIDDEN_CAUSE}."
 MARGINS = ("noise", "allowance for bias")
 NEGLIGIBLE = 0.01  # of the noise
-ROUNDING = 1e-7  # of a value; anything smaller is left over from arithmetic
+_ROUNDING = 1e-7  # of a value
 
 
 class Row(NamedTuple):
@@ -44,17 +44,18 @@ def level_of(result: Record) -> str:
     return f"{100 * result.level:.10g}%"
 
 
+def beyond_rounding(result: Record, size: float) -> float:
+    """Return an error's size, or 0 if it is left over from arithmetic."""
+    return size if size > _ROUNDING * abs(result.start_value) else 0.0
+
+
 def margins(result: Record) -> list[str]:
     """Return the two `MARGINS` of the start value's interval; none if they were not saved."""
     if result.noise is None or result.allowance is None:
         return []
     # The solver's rounding is allowed for too, and is not worth showing.
-    rounding = ROUNDING * abs(result.start_value)
-    noise, least = (
-        result.noise * (result.noise > rounding),
-        max(NEGLIGIBLE * result.noise, rounding),
-    )
-    below, above = (_size(side * (side > least)) for side in result.allowance)
+    noise, *sides = (beyond_rounding(result, size) for size in (result.noise, *result.allowance))
+    below, above = (_size(side * (side > NEGLIGIBLE * noise)) for side in sides)
     allowance = _either_way(below) if below == above else f"{below} below, {above} above"
     return [_either_way(_size(noise)), allowance]
 

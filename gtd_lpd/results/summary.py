@@ -10,6 +10,7 @@ from gtd_lpd.results.record import DIRECT_MODES, Record
 from gtd_lpd.results.rows import (
     MARGINS,
     NO_HIDDEN_CAUSE,
+    beyond_rounding,
     level_of,
     margins,
     route_of,
@@ -52,11 +53,12 @@ def facts(result: Record) -> list[tuple[str, str]]:
         rows.append((check.label, f"{number(check.value, digits)}  ({ends or check.meaning})"))
     rows += [("why they differ", text) for text in time_limits(result)]
     if result.holdout_error is not None:
-        spread = f"returns vary by {number(result.holdout_spread or 0.0, 3)}"
-        where = " in the simulator" * ("simulated_steps" in settings)
-        rows.append(
-            ("held-out error", f"{number(result.holdout_error, 3)}  (RMSE{where}; {spread})")
+        error, spread = (
+            number(beyond_rounding(result, size or 0.0), 3)
+            for size in (result.holdout_error, result.holdout_spread)
         )
+        where = " in the simulator" * ("simulated_steps" in settings)
+        rows.append(("held-out error", f"{error}  (RMSE{where}; returns vary by {spread})"))
     rows.append(
         ("data", f"{result.n_transitions:,} steps, {result.n_episodes:,} finished episodes")
     )

@@ -82,14 +82,18 @@ class Coverage:
                 "more steps, or use a stronger prior.",
                 serious=True,
             )
-        if self.effective_size is not None and self.effective_size < _FEWEST_EFFECTIVE_STEPS:
+        few = self.effective_size is not None and self.effective_size < _FEWEST_EFFECTIVE_STEPS
+        # A log that lacks what the target does has few such steps, and more of it would not help.
+        if few and self.uncovered <= _MOSTLY_UNCOVERED:
             yield Finding(
-                f"Poor coverage: the effective sample size is only {self.effective_size:.0f} "
-                "steps. Log more steps, or a policy closer to the target.",
+                f"Poor coverage: the effective sample size is only {self.effective_size:.0f}. "
+                "Log more steps, or a policy closer to the target.",
                 serious=True,
             )
 
 
 def _share(share: float, text: str, limit: float) -> Finding:
-    opening = "Poor coverage: about" if share > limit else "About"
-    return Finding(f"{opening} {share:.1%} {text}", serious=share > limit)
+    if share <= limit:
+        return Finding(f"About {share:.1%} {text}")
+    amount = f"about {share:.1%}".replace("about 100.0%", "all")
+    return Finding(f"Poor coverage: {amount} {text}", serious=True)

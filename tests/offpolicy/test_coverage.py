@@ -8,6 +8,8 @@ import pytest
 import gtd_lpd as gl
 from tests.oracles import changed, steered
 
+pytestmark = pytest.mark.usefixtures("small_networks")
+
 
 def coverage_warnings(data, policy, **options):
     with warnings.catch_warnings(record=True, action="always") as caught:
@@ -111,3 +113,9 @@ def test_every_view_of_a_result_agrees_on_whether_it_is_covered(missing, tmp_pat
     objections.append("but the log lacks" in (tmp_path / "new.html").read_text())
     assert list(map(bool, objections)) == [not covered] * 4
     assert found.results["logged"].covered
+
+
+def test_a_target_that_the_log_never_follows_gets_one_warning():
+    log = {"obs": np.arange(400) % 2, "action": np.zeros(400, int), "reward": np.arange(400) % 3}
+    text = coverage_warnings(log, lambda obs: 1, one_step=True)
+    assert text.startswith("Poor coverage: all of the start value") and text.count("Poor") == 1

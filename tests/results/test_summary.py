@@ -90,6 +90,7 @@ def figures(result):
     return {k: float(v) for k, v in re.findall(r"(?m)^  (\S.*?)  +(\S+)  \((?!RMSE)", str(result))}
 
 
+@pytest.mark.usefixtures("small_networks")
 def test_the_fits_own_start_value_stands_beside_the_returns():
     log = gl.collect("CartPole-v1", "random", n_steps=1000, seed=0)
     rough = gl.evaluate_transitions(log, features=LearnedFeatures(), trace_decay=0)
@@ -115,3 +116,8 @@ def test_numbers_that_coincide_by_construction_are_shown_once(policy, names):
     log["behavior_prob"] = np.full(n, 0.5)
     result = gl.evaluate_transitions(log, policy=policy, one_step=True)
     assert list(figures(result)) == ["start value", *names]
+
+
+def test_what_is_left_of_arithmetic_is_shown_as_zero():
+    result = gl.evaluate_policy(brief, "random", n_steps=500, seed=0, features="tile")
+    assert "held-out error 0 (RMSE; returns vary by 0)" in " ".join(str(result).split())
