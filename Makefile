@@ -42,8 +42,9 @@ $(VENV)/has-%: pyproject.toml gtd_lpd/mspbe/solver/_kernels.c | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@
 
+# A current pip installs in about half the time of the one that comes with Python 3.11.
 $(BIN)/python:
-	$(PYTHON) -m venv $(VENV)
+	$(PYTHON) -m venv --upgrade-deps $(VENV)
 
 clean:
 	rm -rf .venv .venv-sb3 build dist site *.egg-info demo.npz demo.png gtd_lpd/mspbe/solver/*.so

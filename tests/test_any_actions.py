@@ -11,6 +11,8 @@ import gtd_lpd as gl
 from gtd_lpd.mspbe.fitting import prepared
 from tests.oracles import changed, ignoring, rms, steered, steered_value
 
+pytestmark = pytest.mark.usefixtures("small_networks")
+
 
 def constant(action):
     return gl.BatchPolicy(lambda obs: np.tile(action, (len(obs), 1)))
@@ -86,7 +88,7 @@ def test_running_a_behavior_policy_with_continuous_actions():
 
 @pytest.mark.parametrize("size", [2, 5])  # one joint action, and an effect for each entry
 def test_multi_discrete_actions(size):
-    data = steered(1, actions=lambda rng, shape: rng.integers(-1, 2, (*shape, size)))
+    data = steered(1, episodes=80, actions=lambda rng, shape: rng.integers(-1, 2, (*shape, size)))
     action = np.arange(size) == 0
     with ignoring("coverage"):
         result = gl.evaluate_transitions(data, policy=constant(1 * action), gamma=0.9)
@@ -121,7 +123,7 @@ def test_discrete_actions_with_learned_features(probabilities, route, tmp_path):
 def test_memory_does_not_grow_with_features_times_actions():
     peaks = []
     for count in (3, 300):
-        data = steered(3, episodes=50)
+        data = steered(3, episodes=30)
         data = changed(data, actions=np.random.default_rng(0).integers(count, size=len(data)))
         tracemalloc.start()
         with ignoring("coverage|disagrees"):

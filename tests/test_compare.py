@@ -16,6 +16,7 @@ from gtd_lpd.rollout.paired import collect_paired
 from gtd_lpd_envs import exact_values, reference_policy
 from tests.oracles import changed
 
+pytestmark = pytest.mark.usefixtures("small_networks")
 LAKE, GAMMA = "FrozenLake-v1", 0.95
 GOOD = reference_policy(LAKE).batch_probabilities(np.arange(16))
 LOGGING, UNIFORM = 0.5 * GOOD + 0.125, np.full((16, 4), 0.25)
@@ -64,7 +65,7 @@ def test_learned_features_share_their_allowance():
         return gl.BatchPolicy(lambda obs: 2 * (obs[:, 1] >= edge))
 
     noisy = gl.StochasticPolicy(lambda obs: 0.1 + 0.7 * np.eye(3)[2 * (obs[1] >= 0)])
-    log = gl.collect("MountainCar-v0", noisy, n_steps=6000, seed=0)
+    log = gl.collect("MountainCar-v0", noisy, n_steps=3000, seed=0)
     found = gl.compare_policies(log, {"a": push(0), "copy": push(0), "near": push(-1e-5)})
     assert not (found.beats("a", "copy") or found.beats("copy", "a"))
     assert np.ptp(found.difference("a", "near").interval) < separate_width(found, "a", "near") / 2
@@ -194,7 +195,7 @@ def test_a_streamed_log_agrees_with_a_whole_one(log, tmp_path, monkeypatch):
 
 
 def test_fixed_features_are_computed_once(log):
-    sizes = []
+    log, sizes = log[:4000], []
 
     def features(obs):
         sizes.append(len(obs))

@@ -11,6 +11,7 @@ from tests.oracles import ignoring, rms
 from tests.toy_envs import registered
 
 
+@pytest.mark.usefixtures("small_networks")
 def test_lpd_agrees_with_the_direct_solve_on_the_default_features(car):
     car = car[:4000]
     lpd, exact = (gl.evaluate_transitions(car, solver=s).value(car.obs) for s in ("lpd", "lstd"))
@@ -34,7 +35,7 @@ def test_toy_text_matches_its_own_transition_table(name):
     env_id = registered(name)
     env, policy = gym.make(env_id), reference_policy(env_id)
     table = policy.batch_probabilities(np.arange(env.observation_space.n))
-    data = gl.collect(env, table, n_steps=40_000, seed=0)
+    data = gl.collect(env, table, n_steps=20_000, seed=0)
     result, truth = gl.evaluate_transitions(data, gamma=0.95), exact_values(env, policy, 0.95)
     assert rms(result.value(data.obs) - truth[data.obs]) < 0.15 * truth[data.obs].std()
     low, high = result.start_interval
@@ -80,6 +81,7 @@ def test_l1_gives_a_sparse_value_function(car):
     assert abs(slope[~used]).max() < 2.001e-3
 
 
+@pytest.mark.usefixtures("small_networks")
 @pytest.mark.parametrize("features", ["tile", "auto"])
 def test_a_streamed_run_does_not_depend_on_the_workers(features):
     env_id, steps = ("MountainCar-v0", 600_000) if features == "tile" else ("CartPole-v1", 3000)

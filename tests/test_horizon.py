@@ -13,6 +13,7 @@ from gtd_lpd.mspbe.fitting import prepared as fitting
 from gtd_lpd_envs import reference_policy
 from scripts import graph
 from tests.oracles import changed, ignoring, random_chain, rms
+from tests.results.pages import panels
 
 LAKE = gym.make("FrozenLake-v1")
 TARGET = reference_policy("FrozenLake-v1").batch_probabilities(np.arange(16))
@@ -81,6 +82,7 @@ def test_frozen_lake_matches_backward_induction_at_every_step(form, gamma):
         assert rms(result.q_value(FROZEN, t=25) - q[25, FROZEN]) < 0.03
 
 
+@pytest.mark.usefixtures("small_networks")
 @pytest.mark.parametrize(("seed", "rho"), [(0, 0), (1, 0.01)])
 def test_induction_is_a_weighted_regression_for_each_step(seed, rho):
     rng = np.random.default_rng(seed)
@@ -98,6 +100,7 @@ def test_induction_is_a_weighted_regression_for_each_step(seed, rho):
         assert_allclose(result.value(np.arange(12), t=t), values, rtol=1e-7)
 
 
+@pytest.mark.usefixtures("small_networks")
 @pytest.mark.parametrize("horizon", [1, 7, 20])
 @pytest.mark.parametrize("features", ["auto", "tile", line])
 def test_returns_stop_at_the_horizon_and_gamma_1_needs_no_termination(horizon, features):
@@ -112,6 +115,7 @@ def test_returns_stop_at_the_horizon_and_gamma_1_needs_no_termination(horizon, f
         assert rms(result.value(x[:, None], t=t) - drift_value(x, horizon - t)) < 0.4
 
 
+@pytest.mark.usefixtures("small_networks")
 @pytest.mark.parametrize(
     ("features", "discrete"), [("auto", False), ("auto", True), ("tile", True), (line, False)]
 )
@@ -139,7 +143,7 @@ def test_off_policy_with_any_features_and_actions_and_their_files(features, disc
         old, new = (getattr(r, method)(x[:, None], *arguments, t=times) for r in (result, loaded))
         assert_allclose(new, old)
     assert "horizon 10" in str(loaded)
-    assert "step 0" in loaded.plot(tmp_path / "run.png").axes[0].get_title()
+    assert "step 0" in panels(loaded)[0].get_title()
 
 
 @pytest.mark.parametrize("options", [{"l1": 1e-6}, {"trace_decay": 0.5}])
@@ -166,6 +170,7 @@ def test_batches_give_what_the_whole_log_gives(form, spread, monkeypatch):
         assert getattr(parts, name) == pytest.approx(getattr(whole, name))
 
 
+@pytest.mark.usefixtures("small_networks")
 def test_learned_features_in_batches(monkeypatch):
     monkeypatch.setattr(fitting, "MAX_CHUNK", 2500)
     data, x = drift(0), np.linspace(-0.7, 0.7, 9)
@@ -192,6 +197,7 @@ def test_graph():
         assert error < 0.05 < sampling and covered >= 0.75
 
 
+@pytest.mark.usefixtures("small_networks")
 @pytest.mark.parametrize("features", ["auto", line])
 def test_a_horizon_beyond_the_episodes_warns(features):
     with pytest.warns(gl.EvaluationWarning, match="horizon of 40 .* at most 20"):
@@ -206,6 +212,7 @@ def test_but_not_if_they_terminate_or_the_discount_has_faded():
     assert not result.diagnostics and result.start_value == pytest.approx(-24, abs=0.5)
 
 
+@pytest.mark.usefixtures("small_networks")
 def test_an_ending_seen_only_after_the_horizon_might_come_before_it():
     rng = np.random.default_rng(0)
     lengths = 10 + rng.geometric(0.02, 40)

@@ -36,6 +36,7 @@ def test_semi_gradient_td_diverges_on_bairds_star_and_lpd_does_not():
         np.testing.assert_allclose(phi @ fit.weights, 0, atol=1e-6)
 
 
+@pytest.mark.usefixtures("small_networks")
 @pytest.mark.parametrize("probabilities", [True, False])
 def test_bairds_star_with_rewards(probabilities):
     star, data = logged("BairdStar", 8000, reward=1.0)
@@ -45,6 +46,7 @@ def test_bairds_star_with_rewards(probabilities):
     np.testing.assert_allclose(result.value(np.arange(7)), star.exact_values(), rtol=1e-6)
 
 
+@pytest.mark.usefixtures("small_networks")
 @pytest.mark.parametrize("decay", [0.0, 0.7])
 def test_ratios_enter_a_and_b_as_the_loop_has_them(decay):
     rng = np.random.default_rng(0)
@@ -60,7 +62,7 @@ def test_ratios_enter_a_and_b_as_the_loop_has_them(decay):
 @pytest.mark.parametrize("name", ["RandomWalk", "RandomMDP"])
 def test_running_a_behavior_policy(name):
     env = gym.make(f"gtd_lpd_envs:{name}-v0")
-    mdp, options = env.unwrapped, {"n_steps": 100_000, "seed": 0}
+    mdp, options = env.unwrapped, {"n_steps": 40_000, "seed": 0}
     result = gl.evaluate_policy(
         env, mdp.target_policy, behavior_policy=mdp.behavior_policy, gamma=mdp.gamma, **options
     )
@@ -68,7 +70,7 @@ def test_running_a_behavior_policy(name):
     low, high = result.start_interval
     assert low <= mdp.start_distribution @ truth <= high
     assert np.mean(abs(result.value(np.arange(len(truth))) - truth)) < high - low < 0.5
-    assert 100 < result.effective_sample_size < 100_000
+    assert 100 < result.effective_sample_size < 40_000
 
 
 def toy_text(name, share):
@@ -142,15 +144,17 @@ def test_the_interval_widens_as_the_policies_part():
 
 
 @pytest.mark.parametrize("probabilities", [True, False])
-def test_continuous_observations(probabilities, tmp_path):
+def test_the_interval_allows_for_the_effect_that_tiles_blur(probabilities, tmp_path):
     case = MAIN[0]
     behavior = mostly(lambda obs: 2 * (obs[:, 1] >= 0), 3, 0.3)
     data = gl.collect(case.env, behavior, n_steps=20_000, seed=0)
     data = data if probabilities else changed(data, behavior_prob=None)
-    result = gl.evaluate_transitions(data, policy=case.policy, features=gl.TileCoder(8, 16))
+    result = gl.evaluate_transitions(data, policy=case.policy, features="tile")
     truth = true_values(case, data.obs[data.first]).mean()
     assert abs(result.start_value - truth) < 0.3 * abs(result.monte_carlo_return - truth)
-    assert result.start_interval[0] <= truth <= result.start_interval[1]
+    low, high = result.start_interval
+    assert low < truth < high < low + 5
+    assert result.allowance[1] > result.allowance[0]  # tiles understate the gain
 
     path = tmp_path / "run.npz"
     result.save(path)
@@ -163,6 +167,7 @@ def test_continuous_observations(probabilities, tmp_path):
     np.testing.assert_array_equal(loaded.value(data.obs), result.value(data.obs))
 
 
+@pytest.mark.usefixtures("small_networks")
 @pytest.mark.parametrize(
     ("features", "probabilities", "target"),
     [

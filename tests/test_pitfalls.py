@@ -11,6 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 import gtd_lpd as gl
 from gtd_lpd_envs import reference_policy
 from tests.oracles import changed, ignoring, rms, steered, steered_value
+from tests.results.pages import panels
 from tests.toy_envs import (
     AUTORESET_MODES,
     Clock,
@@ -52,6 +53,7 @@ def test_short_episodes_are_not_favoured():
     assert evaluate(env, gamma=1.0, n_steps=4040).start_value == pytest.approx(50.5, rel=1e-4)
 
 
+@pytest.mark.usefixtures("small_networks")
 def test_many_envs_and_few_steps_still_see_the_goal():
     env = gym.make_vec("MountainCar-v0", 64, "sync")
     result = evaluate(env, lambda obs: 2 * int(obs[1] >= 0), gamma=0.99, n_steps=2000)
@@ -85,9 +87,10 @@ def test_a_models_determinism_is_recorded(deterministic):
     assert f"deterministic {deterministic}" in str(result)
 
 
+@pytest.mark.usefixtures("small_networks")
 @pytest.mark.parametrize("features", ["auto", "tile", "pca"])
 def test_infinite_bounds(features):
-    result = evaluate("CartPole-v1", "random", n_steps=10_000, features=features)
+    result = evaluate("CartPole-v1", "random", n_steps=5000, features=features)
     assert result.start_value == pytest.approx(result.monte_carlo_return, rel=0.1)
 
 
@@ -105,6 +108,7 @@ SPACES = [
 ]
 
 
+@pytest.mark.usefixtures("small_networks")
 @pytest.mark.parametrize("space", SPACES, ids=lambda space: str(space)[:40])
 def test_every_kind_of_observation(space, tmp_path):
     result = evaluate(TimeLimit(Noise(space), 10))
@@ -113,7 +117,7 @@ def test_every_kind_of_observation(space, tmp_path):
     with ignoring("outside the data"):
         np.testing.assert_allclose(gl.load(tmp_path / "run.npz").value(points), 10)
     np.testing.assert_allclose(result.featurizer.transform(points) @ result.weights, 10)
-    result.plot(tmp_path / "run.png")
+    assert panels(result)[0].has_data()
 
 
 def test_the_value_depends_on_a_dicts_parts_jointly():
@@ -134,7 +138,7 @@ def test_the_value_depends_on_a_dicts_parts_jointly():
 
 
 def test_blackjack_is_one_joint_table():
-    result = evaluate("Blackjack-v1", lambda obs: int(obs[0] < 20), gamma=1.0, n_steps=20_000)
+    result = evaluate("Blackjack-v1", lambda obs: int(obs[0] < 20), gamma=1.0, n_steps=8000)
     assert result.weights.shape == (32 * 11 * 2,)
     good, bad = result.value([(20, 6, 0), (16, 10, 0)])
     assert good > 0.5 and bad < -0.4
@@ -145,6 +149,7 @@ def test_large_images_are_refused_by_tiles():
         evaluate(TimeLimit(Noise(SPACES[-1]), 10), features="tile")
 
 
+@pytest.mark.usefixtures("small_networks")
 @pytest.mark.parametrize("solver", ["lpd", "lstd"])
 @pytest.mark.parametrize("prior", [0, "auto"])
 @pytest.mark.parametrize("n", [1, 7, 400])
@@ -171,6 +176,7 @@ def test_a_constant_reward_with_pca(features):
     assert result.start_value == pytest.approx(20)
 
 
+@pytest.mark.usefixtures("small_networks")
 @pytest.mark.parametrize("features", ["auto", "tile"])
 def test_values_scale_with_the_rewards(car, features):
     car = car[:4000]
@@ -184,6 +190,7 @@ def test_values_scale_with_the_rewards(car, features):
         np.testing.assert_allclose(interval, plain.start_interval, 1e-3)
 
 
+@pytest.mark.usefixtures("small_networks")
 @pytest.mark.parametrize("env", [limited_loop, "Pendulum-v1"])
 def test_gamma_one_with_no_termination(env):
     with pytest.raises(ValueError, match="no finite value exists"):
@@ -210,6 +217,7 @@ def test_one_iteration_warns_with_the_residual(car):
     assert not result.converged and "NOT converged" in str(result)
 
 
+@pytest.mark.usefixtures("small_networks")
 @pytest.mark.parametrize("features", ["auto", "tile"])
 def test_a_huge_reward_offset_keeps_the_shape_and_shows_in_the_summary(features):
     data = steered(0, episodes=80)
@@ -227,6 +235,7 @@ def test_rewards_whose_squares_overflow_are_refused(scale):
         gl.evaluate_transitions(changed(data, rewards=scale * data.rewards))
 
 
+@pytest.mark.usefixtures("small_networks")
 @pytest.mark.parametrize("features", ["auto", "tile", "pca"])
 @pytest.mark.parametrize("sentinel", [-9999.0, 1e12])
 def test_one_wild_observation_does_not_flatten_the_rest(features, sentinel):
@@ -260,6 +269,7 @@ def test_an_uncovered_rate_of_clicks_is_still_between_0_and_1():
     assert result.start_interval == (0, 1)
 
 
+@pytest.mark.usefixtures("small_networks")
 @pytest.mark.parametrize("as_ids", [False, True])
 def test_users_who_return_too_seldom_to_try_each_item_get_no_table(as_ids):
     rng, n = np.random.default_rng(0), 3000

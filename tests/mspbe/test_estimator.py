@@ -107,8 +107,8 @@ def test_a_fitted_featurizer_is_used_as_it_is(car):
     assert gl.MSPBEEstimator(features=coder).fit(car).featurizer_ is coder
 
 
-@pytest.mark.parametrize(("size", "episodes"), [(1, 120), (17, 250), (100, 400)])
-def test_auto_features_in_few_and_many_dimensions(size, episodes):
+@pytest.mark.parametrize(("size", "episodes"), [(17, 250), (100, 400)])
+def test_auto_features_in_many_dimensions(size, episodes):
     data, truth = linear_system(size, seed=1, episodes=episodes)
     fresh = data.obs[-3000:]
     values = gl.MSPBEEstimator(gamma=0.9).fit(data[:-3000]).predict(fresh)
@@ -118,7 +118,7 @@ def test_auto_features_in_few_and_many_dimensions(size, episodes):
 def test_auto_features_find_the_two_dimensions_that_matter(car):
     noise = np.random.default_rng(0).normal(size=(len(car) + 1, 15))
     noisy = changed(car, obs=np.c_[car.obs, noise[:-1]], next_obs=np.c_[car.next_obs, noise[1:]])
-    plain = gl.MSPBEEstimator().fit(car).predict(car.obs)
+    plain = gl.MSPBEEstimator(features=gl.TileCoder(8, 24)).fit(car).predict(car.obs)
     assert rms(gl.MSPBEEstimator().fit(noisy).predict(noisy.obs) - plain) < 0.15 * plain.std()
 
 

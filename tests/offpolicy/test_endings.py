@@ -6,6 +6,8 @@ import pytest
 
 import gtd_lpd as gl
 
+pytestmark = pytest.mark.usefixtures("small_networks")
+
 
 def trial(seed, visits=4, pay=lambda visit, well: well, dying=0.0, patients=1500):
     """A patient is well after a visit with chance 0.9 if treated, and otherwise 0.1."""

@@ -10,6 +10,7 @@ from sklearn.tree import DecisionTreeClassifier
 import gtd_lpd as gl
 from gtd_lpd.cli import main
 
+pytestmark = pytest.mark.usefixtures("small_networks")
 RNG, N = np.random.default_rng(0), 1200
 # Treating pays 1 in the old, and waiting pays 1 in the young.
 WARD = pd.DataFrame({"area": RNG.choice(["town", "farm"], N), "age": RNG.choice([30, 70], N)})

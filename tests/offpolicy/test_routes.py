@@ -26,12 +26,8 @@ def log():
     return steered(0, episodes=100)
 
 
-@pytest.fixture(scope="module")
-def simulated(log):
-    return gl.evaluate_transitions(log, policy=PUSH, gamma=0.9)
-
-
-def test_predictable_steps_get_the_simulator_and_the_summary_says_why(log, simulated):
+def test_predictable_steps_get_the_simulator_and_the_summary_says_why(log):
+    simulated = gl.evaluate_transitions(log, policy=PUSH, gamma=0.9)
     assert holds(simulated, steered_value(0, 0.2)) and simulated.covered
     assert rms(simulated.value(log.obs) - steered_value(log.obs[:, 0], 0.2)) < 0.3
     assert simulated.n_iter > 0 and simulated.converged
@@ -55,6 +51,7 @@ def test_states_that_jump_get_a_direct_fit():
     assert holds(result, 2 * 5.5 / 7) and "simulator" not in result.estimates
 
 
+@pytest.mark.usefixtures("small_networks")
 @pytest.mark.parametrize(
     ("features", "route"), [("auto", "table"), (lambda obs: np.c_[obs**0, obs], "fixed features")]
 )
@@ -66,6 +63,7 @@ def test_tables_and_named_features_are_fitted_to_the_log(features, route):
     assert result.settings["route"] == route and "simulator" not in result.estimates
 
 
+@pytest.mark.usefixtures("small_networks")
 @pytest.mark.parametrize("features", ["auto", "tile"])
 def test_a_finite_env_in_a_simulator(features):
     env, states = gym.make("FrozenLake-v1"), np.arange(16)
@@ -78,6 +76,7 @@ def test_a_finite_env_in_a_simulator(features):
     assert set(result.estimates) >= {"simulator", "doubly_robust"}
 
 
+@pytest.mark.usefixtures("small_networks")
 def test_words_in_states_and_actions_with_a_horizon():
     # A tank gains 1 when filled, loses 0.5 a step while its pump is on, and pays its level.
     rng, rows = np.random.default_rng(0), []
@@ -106,6 +105,7 @@ def test_words_in_states_and_actions_with_a_horizon():
     np.testing.assert_allclose(values, [14, 9.5, 5], atol=0.5)
 
 
+@pytest.mark.usefixtures("small_networks")
 def test_dict_actions():
     log = steered(0, size=2, episodes=100)
     switch = np.random.default_rng(1).integers(2, size=len(log))
@@ -116,7 +116,8 @@ def test_dict_actions():
     assert holds(result, steered_value(0, 0.2) - 10) and np.ptp(result.start_interval) < 2
 
 
-def test_real_steps_correct_a_wrong_simulator(log, simulated, monkeypatch):
+@pytest.mark.usefixtures("small_networks")
+def test_real_steps_correct_a_wrong_simulator(log, monkeypatch):
     step = Simulator.step
 
     def generous(self, *arguments):
@@ -126,20 +127,24 @@ def test_real_steps_correct_a_wrong_simulator(log, simulated, monkeypatch):
     monkeypatch.setattr(Simulator, "step", generous)
     result = gl.evaluate_transitions(log, policy=PUSH, gamma=0.9)
     assert result.settings["correction"] == pytest.approx(-0.5 / (1 - 0.9), abs=0.4)
-    assert result.start_value == pytest.approx(simulated.start_value, abs=0.4)
+    assert result.start_value == pytest.approx(steered_value(0, 0.2), abs=0.4)
 
 
-def test_a_comparison_learns_once_and_matches_separate_calls(log, simulated, monkeypatch):
+@pytest.mark.usefixtures("small_networks")
+def test_a_comparison_learns_once_and_matches_separate_calls(log, monkeypatch):
+    log = log[:2000]
+    alone = gl.evaluate_transitions(log, policy=PUSH, gamma=0.9)
     calls, learn = [], Simulator.learn
     monkeypatch.setattr(Simulator, "learn", lambda *given: calls.append(1) or learn(*given))
     found = gl.compare_policies(log, {"push": PUSH, "pull": lambda obs: [-0.2]}, gamma=0.9)
     assert len(calls) == 1 and found.ranking == ["push", "logged", "pull"]
-    assert found.results["push"].to_dict() == simulated.to_dict() and found.winner == "push"
+    assert found.results["push"].to_dict() == alone.to_dict() and found.winner == "push"
     assert "Route: simulator, as a model leaves" in str(found)
     low, high = found.difference("push", "pull").interval
     assert low < steered_value(0, 0.4) < high
 
 
+@pytest.mark.usefixtures("small_networks")
 def test_every_row_of_a_streamed_log_corrects_it(log, tmp_path, monkeypatch):
     log[:2000].save(tmp_path / "log.csv")
     monkeypatch.setattr(streaming, "MAX_CHUNK", 1000)
@@ -151,6 +156,7 @@ def test_every_row_of_a_streamed_log_corrects_it(log, tmp_path, monkeypatch):
     assert alone.settings["route"] == "simulator" and shared.start_value == alone.start_value
 
 
+@pytest.mark.usefixtures("small_networks")
 def test_a_target_that_knows_only_logged_states_falls_back(log):
     known = {float(x): [0.2] for x in np.append(log.obs, log.next_obs)}
     options = {"policy": lambda obs: known[float(obs[0])], "gamma": 0.9}
@@ -169,6 +175,7 @@ def test_a_target_that_never_ends_has_no_value_at_gamma_1():
         gl.evaluate_transitions(log, policy=lambda obs: 0, gamma=1, off_policy="simulator")
 
 
+@pytest.mark.usefixtures("small_networks")
 def test_the_flag(log, tmp_path, capsys):
     log[:800].save(tmp_path / "log.csv")
     (tmp_path / "rule.py").write_text("def push(obs):\n    return 0.1 + 0 * obs\n")
@@ -193,6 +200,7 @@ def test_bad_routes(log):
         gl.evaluate_transitions(images, policy=PUSH, off_policy="simulator")
 
 
+@pytest.mark.usefixtures("small_networks")
 @pytest.mark.parametrize("logged", [True, False])
 def test_lpd_converges_quickly_on_a_log_by_two_policies(logged):
     # Each policy keeps to its own action for a whole episode, so the ratios do not average out.

@@ -1,10 +1,19 @@
-"""Reading HTML as a browser would, and names that try to break it."""
+"""Reading plots, and HTML as a browser would, and names that try to break it."""
 
 from base64 import b64decode
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
+from matplotlib import pyplot
+
 NAME, COLUMN, WORD = '</svg><script>alert("$a_$")</script>', "<i>位置</i> $x_$", "<u>&$_$"
+
+
+def panels(result):
+    """The axes of a result's plot. Drawing them as well would take five times as long."""
+    figure = result.plot()
+    pyplot.close(figure)
+    return figure.axes
 
 
 class Page(HTMLParser):

@@ -42,6 +42,7 @@ def test_held_out_error_sees_overfitting(car):
     assert coarse.holdout_error == pytest.approx(1.0, abs=0.03)
 
 
+@pytest.mark.usefixtures("small_networks")
 def test_a_scalar_observation_outside_the_data_is_flagged():
     data, _ = linear_system(1, seed=0, episodes=15)
     scalar = changed(data, obs=data.obs[:, 0], next_obs=data.next_obs[:, 0])
@@ -73,6 +74,7 @@ def test_bad_observations(result, obs, message):
         result.value(obs)
 
 
+@pytest.mark.usefixtures("small_networks")
 @pytest.mark.parametrize("features", ["auto", "tile", "pca", SmoothFeatures(50)])
 def test_a_saved_result_works_alone(car, features, tmp_path):
     with ignoring("disagrees"):

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 import gtd_lpd as gl
 from gtd_lpd.results.plots import draw_values
-from tests.results.pages import COLUMN, NAME, WORD, Page
+from tests.results.pages import COLUMN, NAME, WORD, Page, panels
 
 
 def test_a_comparisons_names_and_labels_stay_text(found, tmp_path):
@@ -50,12 +50,16 @@ def test_plots_side_by_side_share_their_scale(size):
 @pytest.mark.parametrize(
     "path", sorted(Path(__file__).parent.glob("format_*/*.npz")), ids=lambda path: path.stem
 )
-def test_results_of_earlier_versions_give_reports(path, tmp_path):
+def test_results_of_earlier_versions_give_plots_and_reports(path, tmp_path, monkeypatch):
     result = gl.load(path)
+    assert panels(result)[0].has_data()
+    # Pictures are slow to draw, so one file of each format has them.
+    if not (drawn := path == min(path.parent.glob("*.npz"))):
+        monkeypatch.setitem(sys.modules, "matplotlib", None)
     result.report(tmp_path / "a.html")
     page = Page(tmp_path / "a.html")
     assert f"worth {str(result).split('start value')[1].split()[0]} per" in page.text
-    assert len(page.images) == 3
+    assert len(page.images) == 3 * drawn
 
 
 def test_an_evaluations_report_repeats_its_run(tmp_path):

@@ -7,6 +7,8 @@ import pytest
 import gtd_lpd as gl
 from tests.oracles import changed
 
+pytestmark = pytest.mark.usefixtures("small_networks")
+
 
 def walk(seed, n_steps=6000):
     env = gym.make("gtd_lpd_envs:RandomWalk-v0").unwrapped

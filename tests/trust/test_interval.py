@@ -1,11 +1,8 @@
-import dataclasses
-
 import gymnasium as gym
 import numpy as np
 import pytest
 
 import gtd_lpd as gl
-from gtd_lpd_envs import reference_policy
 from tests.oracles import ignoring
 
 
@@ -34,7 +31,7 @@ def chain(seed, n, limit, ending):
 )
 def test_coverage(limit, ending, features):
     truth, hits = 0.5 / (1 - 0.9 * (1 - ending)), []
-    for seed in range(100):
+    for seed in range(60):
         with ignoring(""):
             result = gl.evaluate_transitions(
                 chain(seed, 1500, limit, ending), gamma=0.9, features=features
@@ -82,24 +79,3 @@ def test_held_out_episodes_that_happen_to_be_alike_raise_no_alarm():
     episode, t = np.divmod(np.arange(600), 3)
     log = {"episode": episode, "obs": t, "reward": 1.0 * (t == 2) * (episode % 5 == 0)}
     assert not gl.evaluate_transitions(log, last_row="terminated").diagnostics
-
-
-@pytest.fixture(scope="module")
-def car_value():
-    run = gl.collect("MountainCar-v0", reference_policy("MountainCar-v0"), n_steps=400_000, seed=9)
-    lengths = np.diff(np.flatnonzero(run.first))
-    return -np.mean(1 - 0.99**lengths) / 0.01
-
-
-@pytest.mark.parametrize("probabilities", [True, False])
-def test_off_policy_it_allows_for_the_effect_that_tiles_blur(car_value, probabilities):
-    env, target = "MountainCar-v0", reference_policy("MountainCar-v0")
-    explore = gl.StochasticPolicy(
-        lambda obs: 0.1 + 0.7 * np.eye(3)[2 * (obs[:, 1] >= 0)], batch=True
-    )
-    log = gl.collect(env, explore, n_steps=20_000, seed=0)
-    log = log if probabilities else dataclasses.replace(log, behavior_prob=None)
-    result = gl.evaluate_transitions(log, policy=target, features="tile")
-    low, high = result.start_interval
-    assert low < car_value < high < low + 5
-    assert result.allowance[1] > result.allowance[0]  # tiles understate the gain

@@ -38,6 +38,7 @@ def test_odd_labels_and_names_read_back(tmp_path, assert_same, suffix):
         assert "'=1+1" in cells and not any(cell[0] in "=+-@" for cell in cells)
 
 
+@pytest.mark.usefixtures("small_networks")
 def test_categories_beside_numbers(tmp_path):
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"ward": rng.choice(["icu", "day"], 3000), "age": rng.random(3000)})

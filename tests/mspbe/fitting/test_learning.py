@@ -1,8 +1,7 @@
 """The default features, which are learned from the data."""
 
 import os
-import subprocess
-import sys
+from contextlib import redirect_stderr
 
 import numpy as np
 import pytest
@@ -11,6 +10,8 @@ import gtd_lpd as gl
 from gtd_lpd.features import LearnedFeatures, NetworkFeatures
 from gtd_lpd.mspbe.fitting import prepared
 from tests.oracles import changed, rms, steered, steered_value
+
+SMALL = LearnedFeatures(NetworkFeatures(width=16, depth=2, passes=5))
 
 
 @pytest.fixture(scope="module")
@@ -21,6 +22,11 @@ def data():
 @pytest.fixture(scope="module")
 def default(data):
     return gl.evaluate_transitions(data, gamma=0.9)
+
+
+@pytest.fixture(scope="module")
+def small(data):
+    return gl.evaluate_transitions(data[:2000], gamma=0.9, features=SMALL)
 
 
 def test_values_match_the_closed_form(data, default):
@@ -37,6 +43,7 @@ def test_the_same_data_give_the_same_weights_and_a_file_holds_them(data, default
     assert loaded.estimates == default.estimates
 
 
+@pytest.mark.usefixtures("small_networks")
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("features", ["auto", "tile", "pca"])
 def test_a_fit_does_not_depend_on_units_or_offsets(data, features, seed):
@@ -60,10 +67,10 @@ def test_a_fit_does_not_depend_on_units_or_offsets(data, features, seed):
     ],
     ids=str,
 )
-def test_every_mode_works_on_them(data, default, options):
-    result = gl.evaluate_transitions(data, gamma=0.9, **options)
+def test_every_mode_works_on_them(data, small, options):
+    result = gl.evaluate_transitions(data[:2000], gamma=0.9, features=SMALL, **options)
     assert result.converged and result.mode == options.get("mode", result.mode)
-    values = default.value(data.obs)
+    values = small.value(data.obs)
     assert rms(result.value(data.obs) - values) < 0.03 * values.std()
 
 
@@ -81,7 +88,7 @@ def test_the_solve_improves_on_the_network_where_nothing_is_random():
 def test_the_start_value_is_the_mean_of_complete_returns():
     data = gl.collect("CartPole-v1", "random", n_steps=3000, seed=0)
     data = data[: np.flatnonzero(data.terminated)[-1] + 1]
-    result = gl.evaluate_transitions(data, features=LearnedFeatures())
+    result = gl.evaluate_transitions(data, features=SMALL)
     assert result.start_value == pytest.approx(result.monte_carlo_return)
 
 
@@ -126,20 +133,13 @@ def test_a_network_of_ones_own_choosing_is_trained_on_a_copy(data):
 
 
 @pytest.mark.skipif(not hasattr(os, "openpty"), reason="needs a terminal")
-def test_a_bar_is_drawn_on_a_terminal_only():
-    program = (
-        "import gtd_lpd as gl, gtd_lpd._progress as p; p._QUIET_SECONDS = 0;"
-        "gl.evaluate_transitions(gl.collect('CartPole-v1', 'random', n_steps=900, progress=False))"
-    )
-    command = [sys.executable, "-W", "ignore", "-c", program]
-    assert subprocess.run(command, capture_output=True, check=True).stderr == b""
+def test_a_bar_is_drawn_on_a_terminal_only(data, capsys, monkeypatch):
+    monkeypatch.setattr("gtd_lpd._progress._QUIET_SECONDS", 0)
+    gl.evaluate_transitions(data, gamma=0.9, features=SMALL)
+    assert capsys.readouterr().err == ""
     screen, terminal = os.openpty()
-    subprocess.run(
-        command,
-        stderr=terminal,
-        check=True,
-        env=os.environ | {"TQDM_NCOLS": "80", "TQDM_NROWS": "24"},
-    )
-    assert b"learning features" in os.read(screen, 4096)
-    os.close(terminal)
-    os.close(screen)
+    pytest.importorskip("termios").tcsetwinsize(terminal, (24, 80))
+    os.set_blocking(screen, False)
+    with open(screen, "rb") as shown, open(terminal, "w") as stream, redirect_stderr(stream):
+        gl.evaluate_transitions(data, gamma=0.9, features=SMALL)
+        assert b"learning features" in shown.read()
