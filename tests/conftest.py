@@ -1,5 +1,6 @@
 import gc
 import os
+import sys
 
 # Test processes share the cores, and idle BLAS threads spin.
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
@@ -18,6 +19,7 @@ def pytest_collection_finish():
     # Otherwise every full collection goes through all the imported libraries and collected tests.
     gc.collect()
     gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(scope="session")
@@ -38,3 +40,10 @@ def small_networks(monkeypatch):
 
     monkeypatch.setattr(auto, "NetworkFeatures", network)
     monkeypatch.setattr(model, "_size", size)
+    monkeypatch.setattr("gtd_lpd.offpolicy.simulated._FEWEST_FITTED", 2000)
+
+
+@pytest.fixture
+def no_matplotlib(monkeypatch):
+    """Reports then have no pictures, which take most of their time."""
+    monkeypatch.setitem(sys.modules, "matplotlib", None)

@@ -1,12 +1,15 @@
 """The mathematics written the slow, obvious way, and small data to try it on."""
 
 import warnings
+from bisect import bisect
 from contextlib import contextmanager
+from itertools import accumulate
 
 import numpy as np
 import scipy.sparse as sp
 
 import gtd_lpd as gl
+from gtd_lpd.data import Layout
 
 
 def dense(matrix):
@@ -64,6 +67,27 @@ def random_chain(seed, n=600, n_states=12):
         next_obs=next_obs,
         terminated=terminated,
         truncated=truncated & ~terminated,
+    )
+
+
+def from_table(env, policy, n, seed=0):
+    """A log drawn from a toy-text env's own table, which is far quicker than stepping the env."""
+    rng, toy, limit = np.random.default_rng(seed), env.unwrapped, env.spec.max_episode_steps
+    moves = {s: [(a, *move) for a in row for move in row[a]] for s, row in toy.P.items()}
+    edges = {s: [*accumulate(policy[s, a] * p for a, p, *_ in moves[s])] for s in moves}
+    starts = iter(rng.choice(len(policy), n + 1, p=toy.initial_state_distrib).tolist())
+    rows, state, age = [], next(starts), 1
+    for draw in rng.random(n).tolist():
+        action, _, after, reward, ended = moves[state][bisect(edges[state], draw)]
+        rows.append((state, action, reward, after, ended, age == limit and not ended))
+        state, age = (next(starts), 1) if ended or age == limit else (after, age + 1)
+    names = ("obs", "actions", "rewards", "next_obs", "terminated", "truncated")
+    steps = dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True))
+    return gl.Transitions(
+        **steps,
+        behavior_prob=policy[steps["obs"], steps["actions"]],
+        layout=Layout.from_space(env.observation_space),
+        action_layout=Layout.from_space(env.action_space),
     )
 
 

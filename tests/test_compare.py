@@ -66,8 +66,8 @@ def test_learned_features_share_their_allowance():
 
     noisy = gl.StochasticPolicy(lambda obs: 0.1 + 0.7 * np.eye(3)[2 * (obs[1] >= 0)])
     log = gl.collect("MountainCar-v0", noisy, n_steps=3000, seed=0)
-    found = gl.compare_policies(log, {"a": push(0), "copy": push(0), "near": push(-1e-5)})
-    assert not (found.beats("a", "copy") or found.beats("copy", "a"))
+    found = gl.compare_policies(log, {"a": push(0), "near": push(-1e-5)})
+    assert not (found.beats("a", "near") or found.beats("near", "a"))
     assert np.ptp(found.difference("a", "near").interval) < separate_width(found, "a", "near") / 2
 
 

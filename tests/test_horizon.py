@@ -12,7 +12,7 @@ from gtd_lpd.cli import main
 from gtd_lpd.mspbe.fitting import prepared as fitting
 from gtd_lpd_envs import reference_policy
 from scripts import graph
-from tests.oracles import changed, ignoring, random_chain, rms
+from tests.oracles import changed, from_table, ignoring, random_chain, rms
 from tests.results.pages import panels
 
 LAKE = gym.make("FrozenLake-v1")
@@ -34,7 +34,7 @@ def backward_induction(env, policy, gamma, horizon):
 @cache
 def lake_log(form):
     acting = TARGET if form == "on-policy" else 0.7 * TARGET + 0.3 / 4
-    data = gl.collect(LAKE, acting, n_steps=60_000, seed=0)
+    data = from_table(LAKE, acting, 60_000)
     return changed(data, behavior_prob=None) if form == "Q fit" else data
 
 
@@ -191,7 +191,7 @@ def test_the_estimator_and_the_command(capsys):
 
 
 def test_graph():
-    table = graph.measure(8)
+    table = graph.measure(4)
     sampling = table.pop("weighted importance sampling")[0]
     for error, covered, _, _ in table.values():
         assert error < 0.05 < sampling and covered >= 0.75

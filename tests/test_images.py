@@ -112,6 +112,7 @@ def test_the_result_takes_whole_frames_wherever_it_goes(default, log, tmp_path):
     assert miss(gl.evaluate_transitions(log, gamma=GAMMA, features=default.featurizer)) < 0.15
 
 
+@pytest.mark.usefixtures("small_networks")
 def test_the_clock_of_a_horizon_reaches_the_network():
     result = gl.evaluate_policy(Dot(), slow, gamma=GAMMA, horizon=8, n_steps=1500, seed=0)
     for t in 0, 6:
@@ -138,6 +139,7 @@ def test_a_few_images_that_repeat_get_exact_values(horizon, tmp_path):
         )
 
 
+@pytest.mark.usefixtures("small_networks")
 def test_a_narrow_part_beside_an_image_is_kept_as_it_is():
     rng = np.random.default_rng(0)
     obs = {"camera": rng.integers(0, 256, (1500, 42, 42), np.uint8), "speed": rng.random(1500)}
@@ -156,6 +158,7 @@ def test_a_blank_screen_has_one_value(log):
     assert np.ptp(values) < 1e-9 and true_value(0.9) < values[0] < true_value(0.0)
 
 
+@pytest.mark.usefixtures("small_networks")
 def test_a_wide_vector_gets_learned_features():
     rng = np.random.default_rng(0)
     x = rng.uniform(-1, 1, (1500, 2))
@@ -171,6 +174,7 @@ def test_a_target_is_valued_from_a_log_of_pixels(monkeypatch):
     assert miss(result) < 0.3
 
 
+@pytest.mark.usefixtures("small_networks")
 def test_a_vector_env_is_shrunken_too():
     env = gym.vector.SyncVectorEnv([Dot] * 3)
     assert miss(gl.evaluate_policy(env, slow, gamma=GAMMA, n_steps=1500, seed=0)) < 0.15

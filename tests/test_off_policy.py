@@ -9,7 +9,7 @@ import gtd_lpd as gl
 from gtd_lpd.mspbe.fitting import prepared
 from gtd_lpd_envs import exact_values, reference_policy
 from scripts.accuracy import MAIN, mostly, true_values
-from tests.oracles import changed, ignoring, minimiser, moments_by_loop, random_chain
+from tests.oracles import changed, from_table, ignoring, minimiser, moments_by_loop, random_chain
 from tests.toy_envs import registered
 
 
@@ -85,7 +85,7 @@ def toy_text(name, share):
 @pytest.fixture(scope="module", params=["FrozenLake", "Taxi"])
 def log(request):
     env, target, behavior, start = toy_text(request.param, 0.5)
-    return gl.collect(env, behavior, n_steps=60_000, seed=0), target, start
+    return from_table(env, behavior, 60_000), target, start
 
 
 @pytest.mark.parametrize("probabilities", [True, False])
@@ -102,7 +102,7 @@ def test_the_start_value_from_another_policys_log(log, probabilities):
 
 def test_q_values_match_the_model_and_give_v(tmp_path):
     env, target, behavior, _ = toy_text("FrozenLake", 0.5)
-    data = changed(gl.collect(env, behavior, n_steps=50_000, seed=0), behavior_prob=None)
+    data = changed(from_table(env, behavior, 50_000), behavior_prob=None)
     result = gl.evaluate_transitions(data, gamma=0.95, policy=target)
     v, states = exact_values(env, target, 0.95), np.unique(data.obs)
     q = [
@@ -143,6 +143,7 @@ def test_the_interval_widens_as_the_policies_part():
     assert far.effective_sample_size < 0.5 * near.effective_sample_size
 
 
+@pytest.mark.usefixtures("small_networks")
 @pytest.mark.parametrize("probabilities", [True, False])
 def test_the_interval_allows_for_the_effect_that_tiles_blur(probabilities, tmp_path):
     case = MAIN[0]
@@ -153,7 +154,7 @@ def test_the_interval_allows_for_the_effect_that_tiles_blur(probabilities, tmp_p
     truth = true_values(case, data.obs[data.first]).mean()
     assert abs(result.start_value - truth) < 0.3 * abs(result.monte_carlo_return - truth)
     low, high = result.start_interval
-    assert low < truth < high < low + 5
+    assert low < truth < high < low + 0.6 * abs(result.monte_carlo_return - truth)
     assert result.allowance[1] > result.allowance[0]  # tiles understate the gain
 
     path = tmp_path / "run.npz"
@@ -189,8 +190,8 @@ def test_an_action_that_the_log_never_takes(probabilities, target, features):
 
 
 def test_a_key_action_missed_by_chance():
-    env, target, _, truth = toy_text("Taxi", 1.0)
-    data = gl.collect(env, "random", n_steps=30_000, seed=0)
+    env, target, uniform, truth = toy_text("Taxi", 1.0)
+    data = from_table(env, uniform, 30_000)
     # Strike out the deliveries to one of the four places, as a short log may lack them.
     lost = data.terminated & (data.obs % 4 == 0)
     data = changed(

@@ -281,6 +281,7 @@ def test_users_who_return_too_seldom_to_try_each_item_get_no_table(as_ids):
     assert result.start_value == pytest.approx(0.7, abs=0.12)
 
 
+@pytest.mark.usefixtures("no_matplotlib")
 def test_a_covered_result_does_not_speak_of_poor_coverage(tmp_path):
     group = np.append(np.arange(2000) % 2, [2] * 8)
     action = np.where(group == 2, 0, np.arange(2008) // 2 % 2)

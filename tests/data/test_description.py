@@ -50,6 +50,7 @@ def test_print_and_the_command_say_the_same(read, tmp_path, capsys):
     assert capsys.readouterr().out == text + "\n"
 
 
+@pytest.mark.usefixtures("no_matplotlib")
 @pytest.mark.filterwarnings("ignore")
 def test_reports_hold_it(read, tmp_path):
     data = read(LOG.replace("site", "<site>"), columns=COLUMNS)

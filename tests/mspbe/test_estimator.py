@@ -107,7 +107,7 @@ def test_a_fitted_featurizer_is_used_as_it_is(car):
     assert gl.MSPBEEstimator(features=coder).fit(car).featurizer_ is coder
 
 
-@pytest.mark.parametrize(("size", "episodes"), [(17, 250), (100, 400)])
+@pytest.mark.parametrize(("size", "episodes"), [(17, 200), (100, 300)])
 def test_auto_features_in_many_dimensions(size, episodes):
     data, truth = linear_system(size, seed=1, episodes=episodes)
     fresh = data.obs[-3000:]

@@ -29,6 +29,7 @@ def words(found, path):
     return " ".join(str(found).split()), path.read_text()
 
 
+@pytest.mark.usefixtures("no_matplotlib")
 def test_the_assumption_is_stated_only_where_it_is_made(tmp_path):
     log, page = clinic(0), tmp_path / "report.html"
     found = gl.compare_policies(log, ARMS, one_step=True)

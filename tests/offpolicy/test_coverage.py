@@ -97,6 +97,7 @@ def test_an_interval_stays_within_what_the_rewards_allow():
     assert result.start_interval == (0, 1)
 
 
+@pytest.mark.usefixtures("no_matplotlib")
 @pytest.mark.parametrize("missing", [4, 100])
 def test_every_view_of_a_result_agrees_on_whether_it_is_covered(missing, tmp_path):
     # In a state that begins 4 or 100 of 1,000 episodes, the target's action was never taken.

@@ -1,4 +1,3 @@
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -50,12 +49,12 @@ def test_plots_side_by_side_share_their_scale(size):
 @pytest.mark.parametrize(
     "path", sorted(Path(__file__).parent.glob("format_*/*.npz")), ids=lambda path: path.stem
 )
-def test_results_of_earlier_versions_give_plots_and_reports(path, tmp_path, monkeypatch):
+def test_results_of_earlier_versions_give_plots_and_reports(path, tmp_path, request):
     result = gl.load(path)
     assert panels(result)[0].has_data()
     # Pictures are slow to draw, so one file of each format has them.
     if not (drawn := path == min(path.parent.glob("*.npz"))):
-        monkeypatch.setitem(sys.modules, "matplotlib", None)
+        request.getfixturevalue("no_matplotlib")
     result.report(tmp_path / "a.html")
     page = Page(tmp_path / "a.html")
     assert f"worth {str(result).split('start value')[1].split()[0]} per" in page.text
@@ -71,16 +70,16 @@ def test_an_evaluations_report_repeats_its_run(tmp_path):
     assert eval(call).start_value == result.start_value
 
 
-def test_the_intervals_need_no_matplotlib(found, tmp_path, monkeypatch):
-    monkeypatch.setitem(sys.modules, "matplotlib", None)
+@pytest.mark.usefixtures("no_matplotlib")
+def test_the_intervals_need_no_matplotlib(found, tmp_path):
     found.results["novel"].report(tmp_path / "a.html")
     page = Page(tmp_path / "a.html")
     assert "circle" in page.tags and not page.images
     assert "the log lacks" in page.text and "gtd-lpd[plot]" in page.text
 
 
+@pytest.mark.usefixtures("no_matplotlib")
 def test_only_a_report_is_replaced_and_only_by_a_whole_one(found, tmp_path, monkeypatch):
-    monkeypatch.setitem(sys.modules, "matplotlib", None)
     ours, theirs = tmp_path / "ours.html", tmp_path / "theirs.html"
     theirs.write_text("<!DOCTYPE html>\n<html>mine")
     with pytest.raises(ValueError, match="not a report"):

@@ -1,7 +1,6 @@
 """What a report tells a reader who knows no reinforcement learning."""
 
 import re
-import sys
 
 import numpy as np
 import pytest
@@ -13,9 +12,8 @@ ARMS = {"on": lambda obs: 1, "off": lambda obs: 0}
 
 
 @pytest.fixture
-def read(tmp_path, monkeypatch):
+def read(tmp_path, no_matplotlib):
     """Return a report's opening, and all that shows before its details are unfolded."""
-    monkeypatch.setitem(sys.modules, "matplotlib", None)
 
     def read(result):
         result.report(tmp_path / "a.html")

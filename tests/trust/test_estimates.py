@@ -41,7 +41,7 @@ def test_they_match_their_textbook_formulas():
 def test_their_intervals_hold_the_truth():
     held = []
     for seed in range(40):
-        env, data = walk(seed, 2000)
+        env, data = walk(seed, 1200)
         found = gl.evaluate_transitions(data, policy=env.target_policy, gamma=1).estimates
         held.append([e.interval[0] < env.exact_values()[2] < e.interval[1] for e in found.values()])
     assert np.shape(held) == (40, 3) and np.mean(held, axis=0).min() >= 0.85

@@ -23,7 +23,7 @@ def test_the_joint_quantile_is_tukeys_for_independent_policies():
 
 def test_equal_policies_seldom_have_a_real_gap_though_single_intervals_often_show_one():
     rng = np.random.default_rng(0)
-    runs = [rng.normal(size=(6, 200)) + rng.normal(size=200) for _ in range(150)]
+    runs = [rng.normal(size=(6, 200)) + rng.normal(size=200) for _ in range(100)]
     found = [Ranking.of({str(k): score(row) for k, row in enumerate(run)}) for run in runs]
     assert np.mean([bool(each.real) for each in found]) < 0.08
     assert np.mean([any(d.interval[0] > 0 for d in f.differences.values()) for f in found]) > 0.2

@@ -1,3 +1,5 @@
+from functools import cache
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -14,6 +16,7 @@ from tests.oracles import dense, minimiser, moments_by_loop, random_chain, rms
 WAYS = [{"mode": mode} for mode in ("auto", "sc-sc", "direct", "smoothing")] + [{"solver": "lstd"}]
 
 
+@cache
 def problem(seed, *, singular=False, scale=1.0):
     table = scale * np.random.default_rng(seed).normal(size=(12, 6))
     if singular:
