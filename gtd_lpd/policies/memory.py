@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
+from itertools import compress
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from gtd_lpd._threads import row_blocks
 from gtd_lpd.policies.actor import Actor
-from gtd_lpd.policies.seeding import Streams, get_state, set_state
+from gtd_lpd.policies.seeding import Streams, fingerprint, get_state, set_state
 from gtd_lpd.policies.snapshot import Snapshot
 from gtd_lpd.policies.tensors import is_distribution, without_tensors
 from gtd_lpd.policies.writes import may_write
@@ -39,13 +41,7 @@ def has_memory(actor: Actor, obs: NDArray[Any], before: Snapshot) -> bool:
             warnings.simplefilter("ignore")
             if not (changed or may_write(before.objects) or _seen_to_write(actor, obs, before)):
                 obs = obs[:_SPOT_CHECK]
-            # Repeating the draws is slow, so first see whether the policy needs it.
-            for repeated in ([], generators):
-                before.restore()
-                blocks = (obs[first : first + _BLOCK] for first in range(0, len(obs), _BLOCK))
-                if all(_agrees(actor, block, repeated) for block in blocks):
-                    return False
-        return True
+            return _order_matters(actor, obs, before, generators)
     except Exception:  # the policy cannot cope with this order
         return changed
     finally:
@@ -60,6 +56,22 @@ def _seen_to_write(actor: Actor, obs: NDArray[Any], before: Snapshot) -> bool:
         if before.changed():
             return True
     return False
+
+
+def _order_matters(
+    actor: Actor, obs: NDArray[Any], before: Snapshot, generators: list[Any]
+) -> bool:
+    """Repeating a generator's draws is slow, so do it only once the policy is seen to use it."""
+    used = np.zeros(len(generators), bool)
+    while True:
+        before.restore()
+        start, repeated = fingerprint(generators), list(compress(generators, used))
+        if all(_agrees(actor, obs[rows], repeated) for rows in row_blocks(len(obs), _BLOCK)):
+            return False
+        moved = np.array([a != b for a, b in zip(start, fingerprint(generators), strict=True)])
+        if not (moved & ~used).any():
+            return True
+        used |= moved
 
 
 def _agrees(actor: Actor, obs: NDArray[Any], generators: list[Any]) -> bool:

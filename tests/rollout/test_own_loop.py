@@ -1,6 +1,7 @@
 """A run gives what the user's own loop would."""
 
 import itertools
+import random
 from collections import defaultdict, deque
 from functools import cache, partial
 
@@ -243,6 +244,7 @@ def test_counters_caches_and_draws_are_no_memory():
         lambda obs: cached(lean(obs)),
         lambda obs: seen[obs[0]] + lean(obs),
         lambda obs: np.random.default_rng().integers(2),
+        lambda obs: rng.integers(2) if random.random() < 0.003 else random.randrange(2),
         counting,
     ):
         assert run("CartPole-v1", policy, n_steps=4_000, seed=0)[1] == "batched"
