@@ -19,7 +19,6 @@ def pytest_collection_finish():
     # Otherwise every full collection goes through all the imported libraries and collected tests.
     gc.collect()
     gc.freeze()
-    gc.set_threshold(20_000)
 
 
 @pytest.fixture(scope="session")

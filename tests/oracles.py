@@ -51,6 +51,17 @@ def minimiser(A, b, C, rho=0.0):
     return np.linalg.lstsq(stacked, np.append(root @ b, np.zeros(len(b))), rcond=1e-11)[0]
 
 
+def backward_induction(env, policy, gamma, horizon):
+    """Q as (t, state, action), from the env's own table."""
+    q = np.zeros((horizon + 1, *policy.shape))
+    for t in reversed(range(horizon)):
+        later = (policy * q[t + 1]).sum(axis=1)
+        for s, a in np.ndindex(policy.shape):
+            outcomes = env.unwrapped.P[s][a]
+            q[t, s, a] = sum(p * (r + gamma * later[to] * (not end)) for p, to, r, end in outcomes)
+    return q[:-1]
+
+
 def random_chain(seed, n=600, n_states=12):
     """Episodes of a random Markov chain, which end by termination and by time limits."""
     rng = np.random.default_rng(seed)

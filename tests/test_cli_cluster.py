@@ -17,8 +17,9 @@ pytestmark = pytest.mark.filterwarnings("default")
 def cluster():
     from distributed import LocalCluster
 
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 2}
-    with LocalCluster(n_workers=1, processes=True, **options) as cluster:
+    # Over TCP, tasks are pickled as for a process, which would take seconds to start.
+    options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
+    with LocalCluster(n_workers=2, threads_per_worker=1, processes=False, **options) as cluster:
         yield cluster
 
 

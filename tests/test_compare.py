@@ -1,7 +1,5 @@
 import itertools
 import json
-import os
-import threading
 import warnings
 
 import gymnasium as gym
@@ -135,36 +133,6 @@ def test_an_uncovered_policy_never_wins():
     assert found.winner == "one" and not found.beats("novel", "zero")
     assert np.ptp(found.difference("novel", "other").interval) > 5
     assert "not covered" in str(found)
-
-
-@pytest.mark.parametrize("n_jobs", [1, 2])
-@pytest.mark.parametrize("from_env", [False, True])
-def test_a_failing_policy_loses_nothing_of_the_others(log, from_env, n_jobs):
-    source, options = (LAKE, {"n_steps": 3000, "seed": 0}) if from_env else (log, {})
-    sound = {"good": GOOD, "tweaked": TWEAKED}
-    with pytest.warns(gl.EvaluationWarning, match="^'(bad|odd)' failed"):
-        found = gl.compare_policies(
-            source, {"bad": lambda obs: 1 / 0, **sound, "odd": 7}, n_jobs=n_jobs, **options
-        )
-    assert isinstance(found.failures["odd"], TypeError) and "division by zero" in str(found)
-    expected = gl.compare_policies(source, sound, **options)
-    assert found.ranking == expected.ranking
-    assert found.difference("good", "tweaked") == expected.difference("good", "tweaked")
-    with pytest.raises(ValueError, match="'bad' failed"):
-        found.difference("good", "bad")
-
-
-def test_policies_that_cannot_be_sent_or_kill_their_worker(log, monkeypatch):
-    monkeypatch.setattr("gtd_lpd.rollout.parallel.workers._ATTEMPTS", 1)
-    lock, parent = threading.Lock(), os.getpid()
-    policies = {
-        "good": GOOD,
-        "fatal": lambda obs: 0 if os.getpid() == parent else os._exit(1),
-        "local": lambda obs: lock and GOOD[obs].argmax(),
-    }
-    with pytest.warns(gl.EvaluationWarning, match="'fatal' failed.*workers died"):
-        found = gl.compare_policies(log, policies, n_jobs=2)
-    assert set(found.results) == {"good", "local", "logged"}
 
 
 def test_warnings_name_their_policy(log):

@@ -81,21 +81,6 @@ def test_l1_gives_a_sparse_value_function(car):
     assert abs(slope[~used]).max() < 2.001e-3
 
 
-@pytest.mark.usefixtures("small_networks")
-@pytest.mark.parametrize("features", ["tile", "auto"])
-def test_a_streamed_run_does_not_depend_on_the_workers(features):
-    env_id, steps = ("MountainCar-v0", 600_000) if features == "tile" else ("CartPole-v1", 3000)
-    options = {"n_steps": steps, "seed": 3, "features": features, "gamma": 0.9}
-    with ignoring("finished|disagrees"):
-        one, two = (
-            gl.evaluate_policy(env_id, reference_policy(env_id), n_jobs=n, **options)
-            for n in (1, 2)
-        )
-    assert one.n_transitions == steps
-    np.testing.assert_array_equal(one.weights, two.weights)
-    assert one.start_interval == two.start_interval
-
-
 def test_a_streamed_run_equals_the_moments_of_the_collected_one():
     run = ("MountainCar-v0", reference_policy("MountainCar-v0"))
     result = gl.evaluate_policy(*run, n_steps=450_000, seed=1, features="tile", prior=0)

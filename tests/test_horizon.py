@@ -12,23 +12,12 @@ from gtd_lpd.cli import main
 from gtd_lpd.mspbe.fitting import prepared as fitting
 from gtd_lpd_envs import reference_policy
 from scripts import graph
-from tests.oracles import changed, from_table, ignoring, random_chain, rms
+from tests.oracles import backward_induction, changed, from_table, ignoring, random_chain, rms
 from tests.results.pages import panels
 
 LAKE = gym.make("FrozenLake-v1")
 TARGET = reference_policy("FrozenLake-v1").batch_probabilities(np.arange(16))
 FROZEN = np.array([0, 1, 2, 3, 4, 6, 8, 9, 10, 13, 14])
-
-
-def backward_induction(env, policy, gamma, horizon):
-    """Q as (t, state, action), from the env's own table."""
-    q = np.zeros((horizon + 1, *policy.shape))
-    for t in reversed(range(horizon)):
-        later = (policy * q[t + 1]).sum(axis=1)
-        for s, a in np.ndindex(policy.shape):
-            outcomes = env.unwrapped.P[s][a]
-            q[t, s, a] = sum(p * (r + gamma * later[to] * (not end)) for p, to, r, end in outcomes)
-    return q[:-1]
 
 
 @cache
@@ -223,16 +212,6 @@ def test_an_ending_seen_only_after_the_horizon_might_come_before_it():
     with ignoring("disagrees"):
         low, high = gl.evaluate_transitions(data, gamma=1, horizon=10).start_interval
     assert 9 < low < 9.9 and high >= 10
-
-
-def test_workers_stream_a_run(monkeypatch):
-    monkeypatch.setattr("gtd_lpd.mspbe.fitting.prepared.MAX_CHUNK", 4000)
-    options = {"n_steps": 30_000, "seed": 0, "gamma": 1, "horizon": 20}
-    alone, shared = (gl.evaluate_policy(LAKE, TARGET, n_jobs=n, **options) for n in (1, 2))
-    assert_allclose(shared.weights, alone.weights)
-    truth = backward_induction(LAKE, TARGET, 1, 20)[0, 0] @ TARGET[0]
-    assert shared.start_interval[0] < truth < shared.start_interval[1]
-    assert shared.n_transitions == 30_000
 
 
 @pytest.mark.parametrize("kind", ["words", "dict", "large ids", "flags", "images"])

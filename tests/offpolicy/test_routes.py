@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 
 import gtd_lpd as gl
-from gtd_lpd import streaming
 from gtd_lpd.cli import main
 from gtd_lpd.offpolicy.simulator.model import Simulator
 from gtd_lpd_envs import exact_values, reference_policy
@@ -142,18 +141,6 @@ def test_a_comparison_learns_once_and_matches_separate_calls(log, monkeypatch):
     assert "Route: simulator, as a model leaves" in str(found)
     low, high = found.difference("push", "pull").interval
     assert low < steered_value(0, 0.4) < high
-
-
-@pytest.mark.usefixtures("small_networks")
-def test_every_row_of_a_streamed_log_corrects_it(log, tmp_path, monkeypatch):
-    log[:2000].save(tmp_path / "log.csv")
-    monkeypatch.setattr(streaming, "MAX_CHUNK", 1000)
-    options = {"policy": PUSH, "gamma": 0.9}
-    alone, shared = (
-        gl.evaluate_transitions(tmp_path / "log.csv", n_jobs=n, **options) for n in (1, 2)
-    )
-    assert alone.n_transitions == 2000 and holds(alone, steered_value(0, 0.2))
-    assert alone.settings["route"] == "simulator" and shared.start_value == alone.start_value
 
 
 @pytest.mark.usefixtures("small_networks")

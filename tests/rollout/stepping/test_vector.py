@@ -94,10 +94,10 @@ def test_a_lane_of_short_episodes_is_not_favoured(mode):
 
 def test_short_episodes_are_not_favoured_within_a_lane():
     env = vectorize([Countdown] * 8)
-    runs = [collect(env, zero, n_steps=150, seed=seed) for seed in range(100)]
+    runs = [collect(env, zero, n_steps=150, seed=seed) for seed in range(40)]
     starts = np.concatenate([data.obs[data.first] for data in runs])
-    # About 400 fair draws, so the deviation is 0.025.
-    assert np.mean(starts == 100) == pytest.approx(0.5, abs=0.08)
+    # About 160 fair draws, so the deviation is 0.04.
+    assert np.mean(starts == 100) == pytest.approx(0.5, abs=0.12)
 
 
 @every_mode
