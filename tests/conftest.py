@@ -29,7 +29,7 @@ def car():
 
 @pytest.fixture
 def small_networks(monkeypatch):
-    """Shrink every network that a fit makes itself, for tests that are not about their accuracy."""
+    """Shrink a fit's networks and simulations, where their accuracy is not the point."""
 
     def network(**options):
         return NetworkFeatures(**options | {"width": 24, "depth": 2, "passes": 5})
@@ -39,6 +39,7 @@ def small_networks(monkeypatch):
 
     monkeypatch.setattr(auto, "NetworkFeatures", network)
     monkeypatch.setattr(model, "_size", size)
+    monkeypatch.setattr("gtd_lpd.offpolicy.coverage._VISITS", 700)
     monkeypatch.setattr("gtd_lpd.offpolicy.simulated._FEWEST_FITTED", 2000)
 
 

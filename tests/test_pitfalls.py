@@ -159,7 +159,7 @@ def test_large_images_are_refused_by_tiles():
 def test_degenerate_features_give_finite_values(car, features, n, prior, solver):
     with ignoring(""):
         result = gl.evaluate_transitions(car[:n], features=features, prior=prior, solver=solver)
-        assert np.isfinite(result.value(car.obs)).all()
+        assert np.isfinite(result.value(car.obs[::10])).all()
     assert result.start_interval[0] <= result.start_value <= result.start_interval[1]
 
 

@@ -80,16 +80,6 @@ def test_reduce_runs_in_workers_and_results_come_in_order(backend):
     assert set(own) == {os.getpid()}
 
 
-def test_workers_do_not_run_far_ahead(backend, tmp_path):
-    def mark(data):
-        (tmp_path / str(data.rewards.sum())).touch()
-
-    with Rollout("Pendulum-v1", "random", n_steps=20_000_000, seed=0) as run:
-        next(run.map_rest(mark))
-        time.sleep(0.5)
-        assert len(list(tmp_path.iterdir())) <= 24  # of 100
-
-
 def test_worker_warnings_arrive_once(backend):
     def policy(obs):
         warnings.warn("mind the gap", FutureWarning, stacklevel=1)
@@ -98,6 +88,45 @@ def test_worker_warnings_arrive_once(backend):
     with pytest.warns(FutureWarning, match="mind the gap") as caught:
         collect(clock, policy, **OPTIONS)
     assert len(caught) == 1
+
+
+def test_vector_envs_and_ids_registered_only_here_reach_workers():
+    gym.register("OnlyHere-v0", Loop, max_episode_steps=5)
+    try:
+        for env, n_steps in [("OnlyHere-v0", 50), ("CartPole-v1", 4_000), (vectorize([clock]), 50)]:
+            serial, parallel = (
+                collect(env, "random", n_steps=n_steps, seed=0, n_jobs=n) for n in (1, 2)
+            )
+            assert_same(serial, parallel)
+    finally:
+        del gym.registry["OnlyHere-v0"]
+
+
+class Rebuilt(Loop, EzPickle):
+    """Pickles as its constructor's arguments, as the MuJoCo and Box2D envs do."""
+
+    def __init__(self):
+        Loop.__init__(self)
+        EzPickle.__init__(self)
+
+
+def test_changed_attributes_reach_workers_or_a_warning_says_not():
+    env = Rebuilt()
+    env.reward = 3.0
+    assert (collect(env, zero, n_steps=5, n_jobs=2).rewards == 3).all()
+    env.handle = threading.Lock()
+    with pytest.warns(UserWarning, match="Rebuilt cannot be copied as it stands"):
+        collect(env, zero, n_steps=5, n_jobs=2)
+
+
+def test_workers_do_not_run_far_ahead(backend, tmp_path):
+    def mark(data):
+        (tmp_path / str(data.rewards.sum())).touch()
+
+    with Rollout("Pendulum-v1", "random", n_steps=20_000_000, seed=0) as run:
+        next(run.map_rest(mark))
+        time.sleep(0.5)
+        assert len(list(tmp_path.iterdir())) <= 24  # of 100
 
 
 def test_an_error_in_the_policy_arrives_with_its_traceback(backend):
@@ -141,35 +170,6 @@ def test_a_policy_that_always_crashes_is_given_up_on(backend):
         collect(clock, lambda obs: os.getpid() == parent or os._exit(1), n_steps=5)
 
 
-def test_vector_envs_and_ids_registered_only_here_reach_workers():
-    gym.register("OnlyHere-v0", Loop, max_episode_steps=5)
-    try:
-        for env, n_steps in [("OnlyHere-v0", 50), ("CartPole-v1", 4_000), (vectorize([clock]), 50)]:
-            serial, parallel = (
-                collect(env, "random", n_steps=n_steps, seed=0, n_jobs=n) for n in (1, 2)
-            )
-            assert_same(serial, parallel)
-    finally:
-        del gym.registry["OnlyHere-v0"]
-
-
-class Rebuilt(Loop, EzPickle):
-    """Pickles as its constructor's arguments, as the MuJoCo and Box2D envs do."""
-
-    def __init__(self):
-        Loop.__init__(self)
-        EzPickle.__init__(self)
-
-
-def test_changed_attributes_reach_workers_or_a_warning_says_not():
-    env = Rebuilt()
-    env.reward = 3.0
-    assert (collect(env, zero, n_steps=5, n_jobs=2).rewards == 3).all()
-    env.handle = threading.Lock()
-    with pytest.warns(UserWarning, match="Rebuilt cannot be copied as it stands"):
-        collect(env, zero, n_steps=5, n_jobs=2)
-
-
 def test_what_cannot_be_copied_is_named():
     env, lock = Loop(), threading.Lock()
     env.lock = lock
@@ -207,13 +207,13 @@ collect("FrozenLake-v1", policy, n_jobs=2)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
-@pytest.mark.parametrize("send", ["kill", "killpg"], ids=["notebook", "terminal"])
-def test_ctrl_c_leaves_no_process(send):
+def test_a_notebooks_interrupt_leaves_no_process():
+    """It reaches only the parent. The command's tests send a terminal's, which reaches all."""
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-c", SCRIPT], start_new_session=True, **pipes) as run:
         try:
             assert [run.stdout.readline() for _ in range(2)] == [b"running\n"] * 2
-            getattr(os, send)(run.pid, signal.SIGINT)
+            os.kill(run.pid, signal.SIGINT)
             # Every descendant holds these pipes, so they end only when all have gone.
             assert b"KeyboardInterrupt" in run.communicate(timeout=60)[1]
         finally:
