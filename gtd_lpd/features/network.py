@@ -12,7 +12,7 @@ from gtd_lpd._threads import in_threads, one_blas_thread, row_blocks
 from gtd_lpd.features.base import Featurizer
 from gtd_lpd.features.compressor import common_scale
 from gtd_lpd.features.neural.perceptron import in_chunks, initial_layers
-from gtd_lpd.features.neural.training import Lesson, rounded, train
+from gtd_lpd.features.neural.training import Regression, rounded, train
 
 _BLOCK = 8192  # rows, enough to be worth handing to a thread
 
@@ -87,7 +87,7 @@ class NetworkFeatures(Featurizer):
             train(
                 self.layers_,
                 x,
-                lambda done: Lesson(wanted, wanted - self.outputs(x)),
+                lambda done: Regression(wanted, wanted - self.outputs(x)),
                 rows=np.arange(len(x)),
                 passes=self.passes,
                 rng=np.random.default_rng(self.random_state),

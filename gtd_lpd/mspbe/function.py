@@ -97,7 +97,7 @@ class ValueFunction:
         if design.copies and fit.encoder.is_table:
             # The totals met every state, even in a streamed run. One that nobody met has a single
             # value for all its actions, so any probabilities will do.
-            table = totals.choices.reshape(-1, design.copies) + 1e-300
+            table = totals.all_visits.reshape(-1, design.copies) + 1e-300
             table /= table.sum(axis=1, keepdims=True)
         return cls(layout, fit.encoder, fit.solve.weights, design.copies, visited, box, table)
 

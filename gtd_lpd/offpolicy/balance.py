@@ -39,9 +39,9 @@ class Balanced:
     @classmethod
     def of(cls, influence: Influence, network: NetworkFeatures, design: Design) -> Balanced:
         """Find the change that balances these steps."""
-        assert design.choices is not None
+        assert design.action_terms is not None
         basis = whitening(_hidden(network, design))[:, :_KEPT]
-        sizes = np.sqrt((design.choices.taken**2).mean(axis=0))
+        sizes = np.sqrt((design.action_terms.taken**2).mean(axis=0))
         found = cls(influence, network, basis, np.where(sizes > 0, sizes, 1.0), np.zeros(0))
         features = found._features(design)
         # The codes are 0 at the target's actions, so their weighted sums should be too.
@@ -55,9 +55,9 @@ class Balanced:
         return steps._replace(weights=steps.weights + self._features(design) @ self.change)
 
     def _features(self, design: Design) -> Vector:
-        assert design.choices is not None
+        assert design.action_terms is not None
         states = (_hidden(self.network, design) @ self.basis).astype(float)
-        codes = design.choices.taken.toarray() / self.sizes
+        codes = design.action_terms.taken.toarray() / self.sizes
         kinds = states[:, : int(np.clip(_MOST_PRODUCTS // codes.shape[1], 1, _KINDS))]
         return np.hstack([states, (kinds[:, :, None] * codes[:, None]).reshape(len(states), -1)])
 

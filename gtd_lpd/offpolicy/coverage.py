@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from gtd_lpd.features.auto import scale_for
 from gtd_lpd.features.landmarks import Neighbours
+from gtd_lpd.mspbe.moments.action_terms import ActionTerms
 from gtd_lpd.mspbe.moments.chain import Chain
-from gtd_lpd.mspbe.moments.choices import Choices
 from gtd_lpd.mspbe.moments.target import Target
 from gtd_lpd.offpolicy.log import Log
 from gtd_lpd.offpolicy.simulator.env import TargetFailed, simulate
@@ -65,7 +65,7 @@ def simulator_coverage(log: Log, target: Target, support: Support, visits: Visit
     """Return what a simulator lacks. It can carry a number's effect some way beyond the log's."""
     guessed = _guessed(support, visits)
     if target.code.n_actions:
-        return _blamed(guessed, _missing_choices(log, target, visits))
+        return _blamed(guessed, _missing_actions(log, target, visits))
     if not guessed:
         return Coverage()
     # To name the cause, see whether the target's actions are new even where the log has been.
@@ -73,7 +73,7 @@ def simulator_coverage(log: Log, target: Target, support: Support, visits: Visit
     return _blamed(guessed, _guessed(support, replace(logged, actions=target.draws(logged.obs)[0])))
 
 
-def fit_coverage(log: Log, target: Target, choices: Choices) -> Coverage:
+def fit_coverage(log: Log, target: Target, terms: ActionTerms) -> Coverage:
     """Return what a fit to the log lacks. A pilot simulator shows where the target would go."""
     chain, gamma = log.chain, log.plan.gamma
     visits, guessed = Visits.of(chain, gamma), 0.0
@@ -90,8 +90,8 @@ def fit_coverage(log: Log, target: Target, choices: Choices) -> Coverage:
             usual_actions = chain.data.actions[_neighbours(chain, visits.obs)[:, 0]]
             guessed = _guessed(support, replace(visits, actions=usual_actions))
     if target.code.n_actions:
-        return _blamed(guessed, _missing_choices(log, target, visits))
-    codes = (choices.untimed or choices).taken[_neighbours(chain, visits.obs).ravel()].toarray()
+        return _blamed(guessed, _missing_actions(log, target, visits))
+    codes = (terms.untimed or terms).taken[_neighbours(chain, visits.obs).ravel()].toarray()
     codes = codes.reshape(len(visits.obs), -1, codes.shape[1])
     return _blamed(guessed, _beside(codes, int(np.sum(target.code.counts == 0))) - _CHANCE)
 
@@ -120,7 +120,7 @@ def _neighbours(chain: Chain, obs: NDArray[Any]) -> NDArray[np.intp]:
     return found.nearest(scale.transform(flat(obs)), _NEIGHBOURS)[1]
 
 
-def _missing_choices(log: Log, target: Target, visits: Visits) -> float:
+def _missing_actions(log: Log, target: Target, visits: Visits) -> float:
     """Return the share of the start value that rests on Discrete actions that no neighbour took."""
     # Where real states lie in clusters, simulated ones fall between them and have odd neighbours.
     chain, logged = log.chain, target.code.indices(log.chain.data.actions)

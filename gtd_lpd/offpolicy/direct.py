@@ -18,8 +18,8 @@ from gtd_lpd.features.encoder import Encoder
 from gtd_lpd.mspbe.fitting.fit import ValueFit
 from gtd_lpd.mspbe.fitting.learning import averaged
 from gtd_lpd.mspbe.function import ValueFunction
+from gtd_lpd.mspbe.moments.action_terms import ActionTerms
 from gtd_lpd.mspbe.moments.chain import MEMBERS, Chain
-from gtd_lpd.mspbe.moments.choices import Choices
 from gtd_lpd.mspbe.moments.design import Design
 from gtd_lpd.offpolicy.balance import Balanced
 from gtd_lpd.offpolicy.linear import Linear
@@ -45,32 +45,32 @@ class Direct(Linear):
     name: ClassVar[str] = "direct"
     needs_network: ClassVar[bool] = True
 
-    def choices(self, chain: Chain) -> Choices:
+    def action_terms(self, chain: Chain) -> ActionTerms:
         log, model = chain.untimed, self.logging_policy
-        found = Choices.of(log, self.target)
+        found = ActionTerms.of(log, self.target)
         if model is not None:
             found = _with_ratios(found, model, model.counts.frequencies(log, found.taken.indices))
         return found.for_clock(chain)
 
-    def prepared(self, chain: Chain) -> tuple[Self, Choices]:
+    def prepared(self, chain: Chain) -> tuple[Self, ActionTerms]:
         log, code = chain.untimed, self.target.code
-        found = Choices.of(log, self.target)
+        found = ActionTerms.of(log, self.target)
         if found.centred:
             return self, found.for_clock(chain)
         key = ("action counts", code.n_actions, *code.low, *code.ids)
         counts, frequencies = log.shared(key, lambda: ActionCounts.of(log, found.taken))
         model = LoggingPolicy.of(counts, frequencies, found.chosen)
-        choices = _with_ratios(found, model, frequencies).for_clock(chain)
-        return replace(self, logging_policy=model), choices
+        terms = _with_ratios(found, model, frequencies).for_clock(chain)
+        return replace(self, logging_policy=model), terms
 
     def with_members(self, members: list[NetworkFeatures]) -> Self:
         return replace(self, members=tuple(members))
 
     def design(
-        self, chain: Chain, encoder: Encoder, gamma: float, choices: Choices | None = None
+        self, chain: Chain, encoder: Encoder, gamma: float, terms: ActionTerms | None = None
     ) -> Design:
-        choices, n, scale = choices or self.choices(chain), len(chain), self.members[0].scale_
-        x, (step_codes, state_codes) = self._inputs(chain), choices.head_codes()
+        terms, n, scale = (terms or self.action_terms(chain), len(chain), self.members[0].scale_)
+        x, (step_codes, state_codes) = self._inputs(chain), terms.head_codes()
         folds = chain.folds(MEMBERS)
         folds = np.append(folds, folds[chain.tails])
         # The features fit the members' mean value. Each state swaps that for its own member's.
@@ -82,16 +82,16 @@ class Direct(Linear):
             effects[steps] += member.outputs(x[steps], step_codes[steps])
             if state_codes is not None:
                 baseline[states] += member.outputs(x[states], state_codes[states])
-        design = Design.of(chain, encoder, gamma).with_ratios(choices)
+        design = Design.of(chain, encoder, gamma).with_ratios(terms)
         rewards = design.rewards + scale * (design.discount * baseline[chain.successor] - effects)
         # In a log by several policies, the episodes of the one most like the target have ratios
         # above 1 at nearly every step. Uncapped, their traces grow to millions and ruin A.
         return replace(design, rewards=rewards, baseline=scale * baseline, capped=True)
 
     def function(self, fit: ValueFit) -> ValueFunction:
-        assert fit.design.choices is not None
+        assert fit.design.action_terms is not None
         return ValueFunction.of(fit).with_q(
-            self.target, averaged(self.members), centred=fit.design.choices.centred
+            self.target, averaged(self.members), centred=fit.design.action_terms.centred
         )
 
     def scored(self, fit: ValueFit, influence: Influence) -> tuple[Score, Tally]:
@@ -110,8 +110,8 @@ class Direct(Linear):
 
     def _start_values(self, design: Design) -> Vector:
         """Return each member's own start value."""
-        assert design.choices is not None
-        starts, codes = design.chain.starts, design.choices.head_codes()[1]
+        assert design.action_terms is not None
+        starts, codes = design.chain.starts, design.action_terms.head_codes()[1]
         x, found = self._inputs(design.chain)[starts], []
         for member in self.members:
             effects = 0.0 if codes is None else member.outputs(x, codes[starts])
@@ -122,6 +122,6 @@ class Direct(Linear):
         return self.members[0].inputs(chain.states.reshape(len(chain.states), -1))
 
 
-def _with_ratios(choices: Choices, model: LoggingPolicy, frequencies: Vector) -> Choices:
-    chosen = choices.chosen
-    return replace(choices, ratio=chosen / model.probabilities(frequencies, chosen))
+def _with_ratios(terms: ActionTerms, model: LoggingPolicy, frequencies: Vector) -> ActionTerms:
+    chosen = terms.chosen
+    return replace(terms, ratio=chosen / model.probabilities(frequencies, chosen))

@@ -13,8 +13,8 @@ from typing import ClassVar
 
 from gtd_lpd.mspbe.fitting.fit import ValueFit
 from gtd_lpd.mspbe.function import ValueFunction
+from gtd_lpd.mspbe.moments.action_terms import ActionTerms
 from gtd_lpd.mspbe.moments.chain import Chain
-from gtd_lpd.mspbe.moments.choices import Choices
 from gtd_lpd.mspbe.moments.correction import Correction
 from gtd_lpd.mspbe.moments.target import Target
 from gtd_lpd.offpolicy.coverage import fit_coverage
@@ -45,16 +45,16 @@ class Linear(Correction):
     name: ClassVar[str] = "fixed features"
     off_policy: ClassVar[bool] = True
 
-    def choices(self, chain: Chain) -> Choices:
-        return Choices.of(chain, self.target)
+    def action_terms(self, chain: Chain) -> ActionTerms:
+        return ActionTerms.of(chain, self.target)
 
     def outcome(self, fit: ValueFit, log: Log, reference: Callable[[], Estimate] | None) -> Outcome:
         """Judge a fit that was made with this correction.
 
         Named features cannot show their own bias, so they come with a `reference` that lacks it.
         """
-        influence, choices = Influence.of(fit), fit.design.choices
-        assert choices is not None
+        influence, terms = Influence.of(fit), fit.design.action_terms
+        assert terms is not None
         coverage = replace(self.coverage(fit, influence, log), determined=influence.determined)
         score, tally = self.scored(fit, influence)
         score = with_coverage(fit, score, coverage, tally.effective_size)
@@ -68,8 +68,8 @@ class Linear(Correction):
                 score = shifted(score, other.interval[int(other.value > score.value)] - score.value)
                 notes = [Finding(_REFERENCE.format(other.value))]
             score = score.spanning(score.interval, other.interval)
-        found = outcome_of(fit, self.function(fit), score, self.target, choices, checks)
-        kind = "importance ratios" if choices.logged_ratios else "Q fit"
+        found = outcome_of(fit, self.function(fit), score, self.target, terms, checks)
+        kind = "importance ratios" if terms.logged_ratios else "Q fit"
         settings = found.settings | {"off_policy": kind, "route": self.name}
         return replace(found, findings=(*found.findings, *notes), settings=settings)
 
@@ -80,8 +80,8 @@ class Linear(Correction):
 
     def coverage(self, fit: ValueFit, influence: Influence, log: Log) -> Coverage:
         """Return what the log lacks."""
-        assert fit.design.choices is not None
-        found = fit_coverage(log, self.target, fit.design.choices)
+        assert fit.design.action_terms is not None
+        found = fit_coverage(log, self.target, fit.design.action_terms)
         unvisited = influence.on_prior if influence.on_prior > _ON_PRIOR else 0.0
         return replace(found, states=max(found.states, unvisited - found.actions))
 

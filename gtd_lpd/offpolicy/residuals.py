@@ -45,7 +45,7 @@ _UNRELATED = 2.0
 _DRAWN_STEPS, _MOST_DRAWS = 50_000, 8  # few steps get several draws of each next state
 
 
-class Amendment(NamedTuple):
+class Augmentation(NamedTuple):
     """What to add to the start value, the sums that it comes from, and the probes of its bias."""
 
     change: float
@@ -80,7 +80,7 @@ class Residuals:
         values = fit.encoder, fit.solve.weights, fit.design.gamma, fit.horizon
         return cls(simulator, visits, *values, correction)
 
-    def over(self, log: Log, fit: ValueFit) -> tuple[ValueFit, Amendment]:
+    def over(self, log: Log, fit: ValueFit) -> tuple[ValueFit, Augmentation]:
         """Go through the whole log. Return the fit with the real steps in place of its own."""
         design, rest = self._design(log.chain), log.prepared.rest(log.data, log.more)
         steps, distances = self._steps(design)
@@ -108,7 +108,7 @@ class Residuals:
             "unsettled": unsettled / 2 * shared,
             "members": deviations(members.mean(axis=1)),
         }
-        return fit, Amendment(change, tally, probes)
+        return fit, Augmentation(change, tally, probes)
 
     def backups(self, steps: Transitions, folds: Array | None = None) -> Vector:
         """Return the simulator's mean of r + gamma V(s') for logged steps, with any clock."""

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from gtd_lpd.mspbe.fitting.fit import ValueFit
 from gtd_lpd.mspbe.function import ValueFunction
-from gtd_lpd.mspbe.moments.choices import Choices
+from gtd_lpd.mspbe.moments.action_terms import ActionTerms
 from gtd_lpd.mspbe.moments.target import Target
 from gtd_lpd.offpolicy.cross_checks import CrossChecks
 from gtd_lpd.saddle.linalg import Vector
@@ -39,26 +39,26 @@ def outcome_of(
     function: ValueFunction,
     score: Score,
     target: Target,
-    choices: Choices,
+    terms: ActionTerms,
     checks: CrossChecks,
 ) -> Outcome:
     """Finish the score, and set it against any cross-checks whose intervals hold.
 
-    The `choices` are at steps that are the same for every target.
+    The `terms` are at steps that are the same for every target.
     """
-    score = finished(fit, replace(score, behaviour=_behaviour(choices, target.code.numbers)))
+    score = finished(fit, replace(score, behaviour=_behaviour(terms, target.code.numbers)))
     estimates = {name: each.within(score.bounds) for name, each in checks.estimates.items()}
     findings = disagreement(fit, score.value, list(estimates.values()) if checks.steady else [])
     first = min(target.code.ids, default=int(target.code.low[0]))
     return Outcome(fit, function, score, estimates, findings, {"action_start": first})
 
 
-def _behaviour(choices: Choices, numbers: NDArray[np.int64]) -> sp.csr_array:
+def _behaviour(terms: ActionTerms, numbers: NDArray[np.int64]) -> sp.csr_array:
     """Return the target's probabilities, or else the logged actions' codes about the target's."""
-    n = choices.taken.shape[0]
+    n = terms.taken.shape[0]
     steps = np.arange(0, n, n // _COMPARED_STEPS + 1)
-    if choices.policy is None:
-        return choices.taken[steps]
+    if terms.policy is None:
+        return terms.taken[steps]
     # Two policies may each add actions of their own to the logged ones.
-    policy = choices.policy[steps]
+    policy = terms.policy[steps]
     return labelled_rows(policy.data, numbers[policy.indices], policy.indptr)

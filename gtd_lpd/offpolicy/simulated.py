@@ -18,8 +18,8 @@ from gtd_lpd.mspbe.fitting.learning import trained_heads
 from gtd_lpd.mspbe.fitting.plan import Plan
 from gtd_lpd.mspbe.fitting.prepared import Prepared
 from gtd_lpd.mspbe.function import ValueFunction, range_of
+from gtd_lpd.mspbe.moments.action_terms import ActionTerms
 from gtd_lpd.mspbe.moments.chain import Chain
-from gtd_lpd.mspbe.moments.choices import Choices
 from gtd_lpd.mspbe.moments.correction import Correction
 from gtd_lpd.mspbe.moments.target import Target
 from gtd_lpd.offpolicy.coverage import Visits, simulator_coverage
@@ -75,10 +75,10 @@ class Simulated:
         score = with_coverage(fit, score, coverage, found.tally.effective_size)
 
         rows = sample_of(len(fit.design.chain), _HEAD_STEPS)
-        choices = Choices.of(Chain.of(chain.data[rows % len(chain)]), target)
-        heads = _action_effects(fit, residuals, rows, choices)
-        function = function.with_q(target, heads, centred=choices.centred)
-        outcome = outcome_of(fit, function, score, target, choices, cross_checks(fit, found.tally))
+        terms = ActionTerms.of(Chain.of(chain.data[rows % len(chain)]), target)
+        heads = _action_effects(fit, residuals, rows, terms)
+        function = function.with_q(target, heads, centred=terms.centred)
+        outcome = outcome_of(fit, function, score, target, terms, cross_checks(fit, found.tally))
         settings = {"off_policy": self.name, "route": self.name, "simulated_steps": len(run)}
         return replace(
             outcome,
@@ -104,12 +104,12 @@ class Simulated:
 
 
 def _action_effects(
-    fit: ValueFit, residuals: Residuals, rows: NDArray[np.intp], choices: Choices
+    fit: ValueFit, residuals: Residuals, rows: NDArray[np.intp], terms: ActionTerms
 ) -> NetworkFeatures:
     """Train a network on these logged steps' simulated backups, less their states' values."""
     steps = fit.design.chain.data[rows]
     effects = residuals.backups(steps) - fit.design.step_values(fit.row_values)[rows]
-    return trained_heads(network_for(steps.layout, off_policy=True), steps.obs, choices, effects)
+    return trained_heads(network_for(steps.layout, off_policy=True), steps.obs, terms, effects)
 
 
 def _fit_on_policy(plan: Plan, steps: Transitions) -> ValueFit:

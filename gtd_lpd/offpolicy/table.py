@@ -33,8 +33,8 @@ class Table(Linear):
 
 def _gaps(fit: ValueFit, influence: Influence) -> Coverage:
     """Sort the gaps in a table by their likely cause."""
-    design, choices, totals = fit.design, fit.design.choices, fit.totals
-    assert choices is not None and choices.policy is not None
+    design, terms, totals = fit.design, fit.design.action_terms, fit.totals
+    assert terms is not None and terms.policy is not None
     k = design.copies or 1
     occupancy = np.abs(influence.occupancy)
     state_visits = totals.visits.reshape(-1, k).sum(axis=1)
@@ -49,8 +49,8 @@ def _gaps(fit: ValueFit, influence: Influence) -> Coverage:
         seen, ever = state_visits[state], logged.any(axis=0)
     else:
         here = design.rows[design.now].T
-        logged, counts = here @ choices.taken, here.sum(axis=1)
-        wanted = sp.csr_array(here @ choices.policy[: len(design.now)])
+        logged, counts = here @ terms.taken, here.sum(axis=1)
+        wanted = sp.csr_array(here @ terms.policy[: len(design.now)])
         gaps = sp.coo_array(wanted - wanted.multiply(logged > 0))
         state, action, seen = gaps.row, gaps.col, counts[gaps.row]
         chance, ever = gaps.data / seen, logged.sum(axis=0) > 0

@@ -26,7 +26,7 @@ def assess(
     `run` says how the data were made, and `notes` are the warnings that were given then. A
     `description` says how a log was read.
     """
-    fit, score, choices = outcome.fit, outcome.score, outcome.fit.design.choices
+    fit, score, terms = outcome.fit, outcome.score, outcome.fit.design.action_terms
     estimate, coverage = score.estimate, score.coverage
     totals, held, solve = fit.totals, fit.held_out, fit.solve
     findings = [*diagnose(fit), *coverage.findings(), *outcome.findings]
@@ -39,7 +39,7 @@ def assess(
     )
     one_step = totals.n_terminated == fit.n_logged and not fit.horizon
     # A policy that was run here saw nothing but the observations.
-    randomised = "env" in run or (choices is not None and choices.logged_ratios)
+    randomised = "env" in run or (terms is not None and terms.logged_ratios)
     return Evaluation(
         start_value=estimate.value,
         start_interval=estimate.interval,

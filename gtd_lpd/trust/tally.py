@@ -14,7 +14,7 @@ import numpy as np
 
 from gtd_lpd.features.encoder import Encoder
 from gtd_lpd.mspbe.fitting.fit import ValueFit
-from gtd_lpd.mspbe.fitting.horizon import staged_design
+from gtd_lpd.mspbe.fitting.horizon import induction_design
 from gtd_lpd.mspbe.moments.blocks import BlockSums, block_labels
 from gtd_lpd.mspbe.moments.chain import Chain
 from gtd_lpd.mspbe.moments.correction import Correction
@@ -97,7 +97,7 @@ class Tally:
 
 
 def _has_returns(design: Design) -> bool:
-    return design.choices is not None and design.choices.logged_ratios
+    return design.action_terms is not None and design.action_terms.logged_ratios
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +119,6 @@ class _Batch:
     def of_design(self, design: Design, *, later: bool = False) -> Tally:
         steps, weights = self.weigh(design), self.weights
         if self.stage_weights is not None and self.horizon and _has_returns(design):
-            design = staged_design(design, self.horizon, self.correction)
+            design = induction_design(design, self.horizon, self.correction)
             weights = self.stage_weights
         return Tally.of(design, design.rows @ weights, steps, later=later)

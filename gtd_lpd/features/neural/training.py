@@ -21,7 +21,7 @@ _BATCH_SIZES = (32, 1024)
 _RESOLUTION = 2.0**-14
 
 
-class Lesson(NamedTuple):
+class Regression(NamedTuple):
     """What one pass trains on: every row's target and present error, and the weight decay."""
 
     targets: Array
@@ -29,23 +29,23 @@ class Lesson(NamedTuple):
     weight_decay: float = WEIGHT_DECAY
 
 
-class Descent:
+class Optimiser:
     """Moves a network's layers in place."""
 
     def __init__(self, layers: list[Array], rate: float = _RATE, **soap: Any) -> None:
         self.layers, self._rate = layers, rate
-        self._optimisers = [Soap(layer, **soap) for layer in layers]
+        self._soaps = [Soap(layer, **soap) for layer in layers]
 
     def step(self, activations: list[Array], slope: Array, pace: float, decay: float) -> None:
         """Take a step at this share of the full rate, given the loss's slope at the outputs."""
         gradients = backward(self.layers, activations, slope)
-        for optimiser, gradient in zip(self._optimisers, gradients, strict=True):
-            optimiser.step(gradient, self._rate * pace, decay)
+        for soap, gradient in zip(self._soaps, gradients, strict=True):
+            soap.step(gradient, self._rate * pace, decay)
 
     def run_pass(
         self,
         x: Array,
-        lesson: Lesson,
+        regression: Regression,
         rows: Array,
         paces: Array,
         rng: np.random.Generator,
@@ -55,8 +55,8 @@ class Descent:
 
         The prediction is the one output, or else the outputs' dot product with the row of `codes`.
         """
-        y, count = lesson.targets.astype(np.float32), len(paces)
-        drawn, weights = _importance_sample(np.abs(lesson.errors[rows]), rng)
+        y, count = regression.targets.astype(np.float32), len(paces)
+        drawn, weights = _importance_sample(np.abs(regression.errors[rows]), rng)
         sums = [np.zeros_like(layer) for layer in self.layers]
         for i, pace in enumerate(paces.tolist()):
             batch = rows[drawn[i::count]]
@@ -64,13 +64,13 @@ class Descent:
             code = 1 if codes is None else codes[batch].toarray()
             error = (activations[-1] * code).sum(axis=1) - y[batch]
             slope = (error * weights[i::count] / len(batch))[:, None] * code
-            self.step(activations, slope, pace, lesson.weight_decay)
+            self.step(activations, slope, pace, regression.weight_decay)
             for total, layer in zip(sums, self.layers, strict=True) if i >= count // 2 else ():
                 total += layer
         return [total / (count - count // 2) for total in sums]
 
 
-def rise_and_fall(share: Any) -> Any:
+def warm_up_and_decay(share: Any) -> Any:
     """Return the pace at this share of training: it warms up, and then falls to 0."""
     return np.minimum(share / _WARM_UP, (1 - share) / (1 - _WARM_UP))
 
@@ -89,19 +89,19 @@ def rounded(values: Array) -> Array:
 def train(
     layers: list[Array],
     x: Array,
-    lesson: Callable[[float], Lesson],
+    regression: Callable[[float], Regression],
     *,
     rows: Array,
     passes: int,
     rng: np.random.Generator,
     codes: sp.csr_array | None = None,
 ) -> None:
-    """Fit `layers` in place, on the given rows of x. `lesson` is told the share that is done."""
-    descent, within = Descent(layers), midpoints(len(rows))
+    """Fit `layers` in place, on these rows of x. `regression` is told the share that is done."""
+    optimiser, within = Optimiser(layers), midpoints(len(rows))
     with stage("learning features") as report:
         for done in range(passes):
-            paces = rise_and_fall((done + within) / passes)
-            descent.run_pass(x, lesson(done / max(passes - 1, 1)), rows, paces, rng, codes)
+            paces = warm_up_and_decay((done + within) / passes)
+            optimiser.run_pass(x, regression(done / max(passes - 1, 1)), rows, paces, rng, codes)
             report((done + 1) / passes)
 
 

@@ -17,8 +17,8 @@ from gtd_lpd.features.encoder import Encoder
 from gtd_lpd.mspbe.fitting.learning import averaged, cross_fitted, started, trace_decay
 from gtd_lpd.mspbe.fitting.plan import Plan
 from gtd_lpd.mspbe.fitting.training import Training
+from gtd_lpd.mspbe.moments.action_terms import ActionTerms
 from gtd_lpd.mspbe.moments.chain import Chain
-from gtd_lpd.mspbe.moments.choices import Choices
 from gtd_lpd.mspbe.moments.correction import Correction
 from gtd_lpd.mspbe.moments.design import Design
 
@@ -71,7 +71,7 @@ class Candidate:
     gamma: float
     encoder: Encoder
     correction: Correction
-    choices: Choices | None
+    action_terms: ActionTerms | None
     training: Training | None = None
 
     @classmethod
@@ -85,10 +85,10 @@ class Candidate:
         network = encoder.inner.new_network() if learns else network_for(layout, off_policy=True)
         if network.shapes is None:
             network.set_params(shapes=shapes_if_wide(layout))
-        started(network, chain, gamma, found.choices)
+        started(network, chain, gamma, found.action_terms)
         if not correction.needs_network:
             return replace(found, training=Training(network, chain, gamma).begin())
-        members = cross_fitted(network, chain, gamma, found.choices)
+        members = cross_fitted(network, chain, gamma, found.action_terms)
         found = replace(found, correction=found.correction.with_members(members))
         return found._around(averaged(members), np.ones(len(chain), bool)) if learns else found
 
@@ -113,7 +113,7 @@ class Candidate:
 
     @cached_property
     def design(self) -> Design:
-        return self.correction.design(self.chain, self.encoder, self.gamma, self.choices)
+        return self.correction.design(self.chain, self.encoder, self.gamma, self.action_terms)
 
     @property
     def is_learned(self) -> bool:

@@ -15,7 +15,7 @@ from gtd_lpd.data import Transitions
 from gtd_lpd.features.base import Kind
 from gtd_lpd.features.encoder import Encoder
 from gtd_lpd.mspbe.fitting.candidates import for_streaming
-from gtd_lpd.mspbe.fitting.horizon import Staged, candidate_for, staged_design
+from gtd_lpd.mspbe.fitting.horizon import InductionCandidate, candidate_for, induction_design
 from gtd_lpd.mspbe.fitting.induction import Induction
 from gtd_lpd.mspbe.fitting.plan import Plan
 from gtd_lpd.mspbe.fitting.pool import Pool, Reducer
@@ -110,7 +110,7 @@ def fit_values(
     ]
     selection = select(plan, candidates, streaming=streaming)
     chosen, decay = selection.candidate, selection.candidate.decay(plan, streaming)
-    design, staged = chosen.design, isinstance(chosen, Staged)
+    design, induction = chosen.design, isinstance(chosen, InductionCandidate)
     if rest and chosen.takes_newton_step:
         return _solve_then_step(plan, selection, decay, rest)
     if streaming and decay and sp.issparse(design.rows) and design.rows.shape[1] > _MAX_TRACED:
@@ -119,14 +119,14 @@ def fit_values(
         encoder, streaming = chosen.encoder.grown(chain.states, len(chain)), False
         design = chosen.correction.design(chain, encoder, plan.gamma)
         selection = replace(selection, trial_weights=None)
-    if not (streaming or staged):
+    if not (streaming or induction):
         return _solve(plan, selection, design, decay, moments_of(design, decay), Totals.of(design))
 
-    reducer = Reducer(chosen.encoder, plan.gamma, decay, chosen.correction, plan.horizon, staged)
+    reducer = Reducer(chosen.encoder, plan.gamma, decay, chosen.correction, plan.horizon, induction)
     pool = sum(rest.map(reducer) if rest else [], reducer.of_design(design))
     if chosen.encoder.growing:
         design = replace(chosen, encoder=pool.encoder(chosen.encoder)).design
-    if staged:
+    if induction:
         fit = _solve_backwards(plan, selection, design, pool)
     else:
         selection = replace(selection, trial_weights=None)
@@ -193,14 +193,14 @@ def _solve_then_step(plan: Plan, selection: Selection, decay: float, rest: Rest)
 
 
 def _solve_backwards(plan: Plan, selection: Selection, design: Design, pool: Pool) -> ValueFit:
-    assert plan.horizon and pool.staged
+    assert plan.horizon and pool.timed_totals
     settings, moments, totals = plan.settings, pool.moments, pool.totals
     solved = Induction.of(design, moments, totals, plan.horizon, selection.prior, settings.rho)
     correction, held, prior = selection.candidate.correction, selection.held_out, solved.prior
     system, first = prior.applied_to(moments), replace(solved, weights=solved.stages[-1])
     fit = ValueFit(design, correction, held, 0.0, prior, system, totals, moments.n, first, plan)
-    timed = staged_design(design, plan.horizon, correction)
-    return replace(fit, design=timed, totals=pool.staged, solve=solved, pooled=fit)
+    timed = induction_design(design, plan.horizon, correction)
+    return replace(fit, design=timed, totals=pool.timed_totals, solve=solved, pooled=fit)
 
 
 def _loose_tol(selection: Selection, decay: float, n: int, totals: Totals) -> float:

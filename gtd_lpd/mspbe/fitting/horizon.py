@@ -31,7 +31,7 @@ _ARRAYS = 12  # with an entry for each weight, held at once
 
 
 @dataclass(frozen=True, eq=False)
-class Staged(Candidate):
+class InductionCandidate(Candidate):
     """Fixed features for backward induction. Its chain and its design have no clock."""
 
     def decay(self, plan: Plan, streaming: bool) -> float:
@@ -66,7 +66,7 @@ def candidate_for(plan: Plan, encoder: Encoder, chain: Chain, correction: Correc
         raise ValueError("with a horizon, LearnedFeatures must be unfitted, to learn the time too")
     # A network's advantages change with the time.
     if plan.stationary and not (correction.needs_network or plan.settings.l1 or plan.decay):
-        return Staged.of(encoder, chain, plan.gamma, correction)
+        return InductionCandidate.of(encoder, chain, plan.gamma, correction)
     table = encoder.is_table and horizon * len(encoder.inner.keys_) <= MAX_FEATURES
     every = not plan.stationary and (table or horizon < len(_KNOTS))
     knots = np.arange(horizon + 1) if every else np.unique(np.ceil(horizon * _KNOTS)).astype(int)
@@ -74,7 +74,7 @@ def candidate_for(plan: Plan, encoder: Encoder, chain: Chain, correction: Correc
     return kind.of(encoder, with_clock(chain, horizon), plan.gamma, correction)
 
 
-def staged_design(design: Design, horizon: int, correction: Correction) -> Design:
+def induction_design(design: Design, horizon: int, correction: Correction) -> Design:
     """Return the same steps with their clock, in the features that an `Induction` has fitted."""
     size = design.rows.shape[1]
     refuse_if_large(
@@ -84,5 +84,5 @@ def staged_design(design: Design, horizon: int, correction: Correction) -> Desig
     )
     chain = with_clock(design.chain, horizon, shifted_copy=False)
     encoder = TimedEncoder.around(design.encoder, np.arange(horizon + 1))
-    choices = design.choices and design.choices.for_clock(chain)
-    return correction.design(chain, encoder, design.gamma, choices)
+    terms = design.action_terms and design.action_terms.for_clock(chain)
+    return correction.design(chain, encoder, design.gamma, terms)

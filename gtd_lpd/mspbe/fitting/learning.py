@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 from gtd_lpd._threads import one_blas_thread
 from gtd_lpd.features import NetworkFeatures
 from gtd_lpd.features.neural.perceptron import initial_layers, mean_of
-from gtd_lpd.features.neural.training import WEIGHT_DECAY, Lesson, rounded, train
+from gtd_lpd.features.neural.training import WEIGHT_DECAY, Regression, rounded, train
 from gtd_lpd.mspbe.fitting.last_layer import solve_last_layer
+from gtd_lpd.mspbe.moments.action_terms import ActionTerms
 from gtd_lpd.mspbe.moments.chain import MEMBERS, Chain
-from gtd_lpd.mspbe.moments.choices import Choices
 from gtd_lpd.mspbe.solver.scan import Scan
 from gtd_lpd.saddle.linalg import Vector
 
@@ -37,7 +37,9 @@ def trace_decay(network: NetworkFeatures) -> float:
     return min(decay, _MAX_OFF_POLICY_DECAY) if has_heads else decay
 
 
-def started(network: NetworkFeatures, chain: Chain, gamma: float, choices: Choices | None) -> None:
+def started(
+    network: NetworkFeatures, chain: Chain, gamma: float, terms: ActionTerms | None
+) -> None:
     """Set up `network` for these steps, so that it gives every state the best constant value."""
     data = chain.data
     stopping = 1 - gamma * ~data.terminated
@@ -45,12 +47,12 @@ def started(network: NetworkFeatures, chain: Chain, gamma: float, choices: Choic
     spread = Scan(gamma * chain.linked).backward(data.rewards - constant * stopping).std()
     # Returns that vary only by rounding have nothing to learn from.
     scale = spread if spread > 1e-12 * abs(constant) else abs(constant) or 1.0
-    n_heads = 0 if choices is None else choices.taken.shape[1]
+    n_heads = 0 if terms is None else terms.taken.shape[1]
     network.start(data.obs.reshape(len(chain), -1), constant, scale, n_heads)
 
 
 def cross_fitted(
-    network: NetworkFeatures, chain: Chain, gamma: float, choices: Choices | None
+    network: NetworkFeatures, chain: Chain, gamma: float, terms: ActionTerms | None
 ) -> list[NetworkFeatures]:
     """Return a trained copy of `network` for each fold, which starts afresh and leaves it out."""
     members, folds = [], chain.folds(MEMBERS)
@@ -58,7 +60,7 @@ def cross_fitted(
     for fold in range(MEMBERS):
         member, keep = copy(network), folds != fold
         member.layers_ = initial_layers(sizes, np.random.default_rng([network.random_state, fold]))
-        members.append(trained(member, chain, gamma, choices, keep | ~keep.any(), fold))
+        members.append(trained(member, chain, gamma, terms, keep | ~keep.any(), fold))
     return members
 
 
@@ -86,7 +88,7 @@ def trained(
     network: NetworkFeatures,
     chain: Chain,
     gamma: float,
-    choices: Choices | None,
+    terms: ActionTerms | None,
     keep: NDArray[np.bool_],
     seed: int,
 ) -> NetworkFeatures:
@@ -96,12 +98,12 @@ def trained(
     discount, rewards = gamma * ~chain.data.terminated, scaled_rewards(network, chain, gamma)
     if not rewards.any():  # the constant is exact
         return network
-    step_codes, state_codes = (None, None) if choices is None else choices.head_codes()
+    step_codes, state_codes = (None, None) if terms is None else terms.head_codes()
     follows = gamma * chain.linked
-    if choices is not None and choices.ratio is not None:
-        follows = follows * np.minimum(choices.ratio, 1)  # Retrace
+    if terms is not None and terms.ratio is not None:
+        follows = follows * np.minimum(terms.ratio, 1)  # Retrace
     carry = follows * keep
-    drawn = choices is not None and choices.policy is None
+    drawn = terms is not None and terms.policy is None
     if drawn:  # with no ratio to end it, a whole return would add up the advantages' errors
         follows = follows * _MAX_OFF_POLICY_DECAY
 
@@ -112,7 +114,7 @@ def trained(
             values += network.outputs(x, state_codes)
         return q, rewards + discount * values[chain.successor] - q
 
-    def lesson(done: float) -> Lesson:
+    def regression(done: float) -> Regression:
         # An untrained network's values are no use to bootstrap from, so it starts on returns.
         scan = Scan(carry * (1 - (1 - trace_decay(network)) * done**2))
         q, errors = td_errors()
@@ -120,7 +122,7 @@ def trained(
             missed = Scan(follows).backward(errors)[~keep]
             network.unexplained_ = min(round(float(np.sqrt(np.mean(missed**2))), 2), 1.0)
         errors = scan.backward(errors)
-        return Lesson(q + errors, errors, weight_decay(network, n))
+        return Regression(q + errors, errors, weight_decay(network, n))
 
     codes = None
     if step_codes is not None:
@@ -129,7 +131,7 @@ def trained(
         train(
             network.layers_,
             x,
-            lesson,
+            regression,
             rows=np.flatnonzero(keep),
             passes=network.passes,
             rng=np.random.default_rng([network.random_state, 1, seed]),
@@ -141,21 +143,21 @@ def trained(
 
 
 def trained_heads(
-    network: NetworkFeatures, obs: NDArray[Any], choices: Choices, effects: Vector
+    network: NetworkFeatures, obs: NDArray[Any], terms: ActionTerms, effects: Vector
 ) -> NetworkFeatures:
     """Train `network`'s heads to give what each logged action adds to the value of its state."""
-    obs, step_codes = obs.reshape(len(obs), -1), choices.head_codes()[0]
+    obs, step_codes = obs.reshape(len(obs), -1), terms.head_codes()[0]
     network.start(obs, 0.0, float(np.sqrt(np.mean(effects**2))) or 1.0, step_codes.shape[1])
     x, wanted = network.inputs(obs).astype(np.float32), rounded(effects / network.scale_)
     # Centred heads add nothing to V, so the first output takes up V's own error.
-    first = np.full((len(x), 1), 1.0 * choices.centred)
+    first = np.full((len(x), 1), 1.0 * terms.centred)
     codes = sp.hstack([first, step_codes], format="csr", dtype=np.float32)
-    lesson, rng = Lesson(wanted, np.ones(len(x))), np.random.default_rng(network.random_state)
+    rng = np.random.default_rng(network.random_state)
     with one_blas_thread():
         train(
             network.layers_,
             x,
-            lambda done: lesson,
+            lambda done: Regression(wanted, np.ones(len(x))),
             rows=np.arange(len(x)),
             passes=network.passes,
             rng=rng,

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from gtd_lpd.features.encoder import Encoder
-from gtd_lpd.mspbe.fitting.horizon import staged_design
+from gtd_lpd.mspbe.fitting.horizon import induction_design
 from gtd_lpd.mspbe.fitting.induction import stage_moments
 from gtd_lpd.mspbe.moments.blocks import Returns
 from gtd_lpd.mspbe.moments.build import Moments, moments_of
@@ -30,8 +30,8 @@ class Pool:
     ----------
     keys
         The cell of each feature, if the featurizer is a growing one.
-    staged
-        For backward induction, the totals of the `staged_design`.
+    timed_totals
+        For backward induction, the totals of the `induction_design`.
     returns
         On-policy, those of each batch after the first, so that an env need not be run again.
     """
@@ -39,7 +39,7 @@ class Pool:
     moments: Moments
     totals: Totals
     keys: NDArray[np.int64] | None
-    staged: Totals | None = None
+    timed_totals: Totals | None = None
     returns: tuple[Returns, ...] = ()
 
     def __add__(self, other: Pool) -> Pool:
@@ -47,9 +47,9 @@ class Pool:
         if self.keys is not None and other.keys is not None:
             keys = np.union1d(self.keys, other.keys)
             first, second = self._spread(keys), other._spread(keys)
-        staged = first.staged and second.staged and first.staged + second.staged
+        ours, theirs = first.timed_totals, second.timed_totals
         sums = first.moments + second.moments, first.totals + second.totals
-        return Pool(*sums, keys, staged, self.returns + other.returns)
+        return Pool(*sums, keys, ours and theirs and ours + theirs, self.returns + other.returns)
 
     def _spread(self, keys: NDArray[np.int64]) -> Pool:
         """Renumber the features to follow `keys`, a superset of this pool's."""
@@ -80,7 +80,8 @@ class Pool:
             return replace(old, **vectors)  # type: ignore[arg-type]
 
         moments = Moments(matrix(m.A), vector(m.b), matrix(m.C), m.n)
-        return Pool(moments, totals(self.totals), keys, self.staged and totals(self.staged))
+        timed = self.timed_totals and totals(self.timed_totals)
+        return Pool(moments, totals(self.totals), keys, timed)
 
     def encoder(self, original: Encoder) -> Encoder:
         """Return the encoder whose features this pool follows."""
@@ -98,19 +99,19 @@ class Reducer:
     decay: float
     correction: Correction
     horizon: int | None = None
-    staged: bool = False
+    induction: bool = False
 
     def __call__(self, chain: Chain) -> Pool:
         """Sum up one batch, with columns for any new cells."""
-        chain = chain if self.staged else with_clock(chain, self.horizon)
+        chain = chain if self.induction else with_clock(chain, self.horizon)
         encoder = self.encoder.grown(chain.states, len(chain))
         return self.of_design(self.correction.design(chain, encoder, self.gamma), later=True)
 
     def of_design(self, design: Design, *, later: bool = False) -> Pool:
         """Sum up steps that are in feature space already."""
         keys, timed = design.encoder.inner.keys_ if design.encoder.growing else None, design
-        if self.staged and self.horizon:
-            timed = staged_design(design, self.horizon, self.correction)
+        if self.induction and self.horizon:
+            timed = induction_design(design, self.horizon, self.correction)
             pool = Pool(stage_moments(design), Totals.of(design), keys, Totals.of(timed))
         else:
             pool = Pool(moments_of(design, self.decay, explicit=True), Totals.of(design), keys)

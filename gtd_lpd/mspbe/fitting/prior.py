@@ -58,7 +58,7 @@ class Prior:
             rows if design.kind.is_local else rows[:: rows.shape[0] // CONSTANT_SAMPLE + 1]
         )
         center = totals.constant * unit
-        if design.kind is Kind.TABLE and design.choices is not None and not design.baseline.any():
+        if design.kind is Kind.TABLE and design.action_terms and not design.baseline.any():
             center = _logged_values(totals, design.copies or 1)
         return cls(visits, unit, np.where(known_zero, 0.0, center))
 
@@ -109,7 +109,7 @@ def known_zeros(design: Design, moments: Moments | None, totals: Totals) -> NDAr
     if moments is None or isinstance(moments.A, Factored):
         moments = moments_of(design, 0.0, explicit=True)
     trapped = _trapped(design, moments, totals)
-    if design.choices is not None:
+    if design.action_terms is not None:
         trapped &= totals.weighted_visits >= _SURE_TRAP
     if moments.b[trapped].any():
         raise ValueError(

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from gtd_lpd._threads import side_by_side
 from gtd_lpd.mspbe.fitting.candidates import Candidate
-from gtd_lpd.mspbe.fitting.horizon import Staged, staged_design
+from gtd_lpd.mspbe.fitting.horizon import InductionCandidate, induction_design
 from gtd_lpd.mspbe.fitting.induction import Induction, stage_moments
 from gtd_lpd.mspbe.fitting.plan import Plan
 from gtd_lpd.mspbe.fitting.prior import Prior, known_zeros
@@ -110,8 +110,8 @@ def _trial(plan: Plan, given: Candidate, streaming: bool) -> Selection:
     if not held.any() or (streaming and endless):
         return best
     unseen = _unseen_share(design, held)
-    if isinstance(candidate, Staged) and plan.horizon:
-        timed = staged_design(design, plan.horizon, candidate.correction)
+    if isinstance(candidate, InductionCandidate) and plan.horizon:
+        timed = induction_design(design, plan.horizon, candidate.correction)
         moments = stage_moments(design, ~held)
         solved = Induction.of(design, moments, totals, plan.horizon, best.prior, plan.settings.rho)
         return replace(best, held_out=HeldOut.of(timed, solved.weights, unseen))

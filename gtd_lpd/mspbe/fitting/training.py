@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from gtd_lpd._progress import stage
 from gtd_lpd._threads import in_threads, one_blas_thread
 from gtd_lpd.features import NetworkFeatures
-from gtd_lpd.features.neural.training import Descent, Lesson, midpoints, rounded
+from gtd_lpd.features.neural.training import Optimiser, Regression, midpoints, rounded
 from gtd_lpd.mspbe.fitting.learning import averaged, scaled_rewards, weight_decay
 from gtd_lpd.mspbe.moments.chain import Chain
 from gtd_lpd.mspbe.solver.scan import Scan
@@ -46,7 +46,7 @@ class Training:
         self._x = network.inputs(chain.states.reshape(len(chain.states), -1)).astype(np.float32)
         self._discount = gamma * ~chain.data.terminated
         self._rewards = scaled_rewards(network, chain, gamma)
-        self._descent = Descent(deepcopy(network.layers_), **_SOAP)
+        self._optimiser = Optimiser(deepcopy(network.layers_), **_SOAP)
         self._values, self._batch, self._passes = np.zeros(len(self._x)), _CLEAN_BATCH, 0
 
     @one_blas_thread()
@@ -59,10 +59,10 @@ class Training:
         returns = Scan(self._gamma * self._chain.linked)
         with stage("learning features") as report:
             for done in range(network.passes):
-                rows, lesson = np.flatnonzero(~held), self._lesson(~held, 1.0, self._values)
+                rows, regression = np.flatnonzero(~held), self._regression(~held, 1.0, self._values)
                 paces = np.minimum((done + midpoints(len(rows), self._batch)) / _WARM_UP, 1)
                 # The mean of the last steps is about what cooling down now would give.
-                network.layers_ = self._descent.run_pass(self._x, lesson, rows, paces, rng)
+                network.layers_ = self._optimiser.run_pass(self._x, regression, rows, paces, rng)
                 self._values, updates = network.outputs(self._x), updates + len(paces)
                 self._passes += 1
                 missed = returns.backward(self._rewards + self._change(self._values))[held]
@@ -83,8 +83,8 @@ class Training:
         return averaged(in_threads(self._cooled, range(members)))
 
     def _cooled(self, member: int) -> NetworkFeatures:
-        network, descent, values = copy(self.network), deepcopy(self._descent), self._values
-        network.layers_, every = descent.layers, np.ones(len(self._chain), bool)
+        network, optimiser, values = copy(self.network), deepcopy(self._optimiser), self._values
+        network.layers_, every = optimiser.layers, np.ones(len(self._chain), bool)
         rng = np.random.default_rng([network.random_state, member + 1])
         rows, within = np.flatnonzero(every), midpoints(len(every), self._batch)
         # Values that took longer to learn also take longer to settle.
@@ -94,17 +94,18 @@ class Training:
         with stage("learning features") as report:
             for done in range(passes):
                 values = network.outputs(self._x) if done else values
-                lesson, paces = self._lesson(every, decay, values), 1 - (done + within) / passes
-                descent.run_pass(self._x, lesson, rows, paces, rng)
+                regression = self._regression(every, decay, values)
+                paces = 1 - (done + within) / passes
+                optimiser.run_pass(self._x, regression, rows, paces, rng)
                 report((done + 1) / passes)
         return network
 
-    def _lesson(self, keep: NDArray[np.bool_], decay: float, values: Vector) -> Lesson:
+    def _regression(self, keep: NDArray[np.bool_], decay: float, values: Vector) -> Regression:
         """Return the lambda-returns of the steps in `keep`, given each state's present value."""
         n, rescaled = len(keep), self._rescaled(keep, values)
         scan = Scan(self._gamma * decay * (self._chain.linked & keep))
         targets = rescaled[:n] + scan.backward(self._rewards + self._change(rescaled))
-        return Lesson(targets, targets - values[:n], weight_decay(self.network, n))
+        return Regression(targets, targets - values[:n], weight_decay(self.network, n))
 
     def _rescaled(self, keep: NDArray[np.bool_], values: Vector) -> Vector:
         """Return the values with the offset and scale that LSTD gives them.

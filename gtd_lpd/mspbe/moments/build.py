@@ -17,8 +17,8 @@ from gtd_lpd._types import Policy
 from gtd_lpd.data import Transitions
 from gtd_lpd.features.base import Kind
 from gtd_lpd.features.encoder import Encoder
+from gtd_lpd.mspbe.moments.action_terms import ActionTerms
 from gtd_lpd.mspbe.moments.chain import Chain, split_points
-from gtd_lpd.mspbe.moments.choices import Choices
 from gtd_lpd.mspbe.moments.design import Design
 from gtd_lpd.mspbe.moments.recorded import target_of
 from gtd_lpd.mspbe.moments.target import Target
@@ -133,7 +133,7 @@ def build_moments(
     target = None if policy is None else _discrete_target(policy, data, deterministic)
     chains = (Chain.of(data[i:j]) for i, j in pairwise(bounds))
     designs = (
-        Design.of(chain, encoder, gamma, None if target is None else Choices.of(chain, target))
+        Design.of(chain, encoder, gamma, None if target is None else ActionTerms.of(chain, target))
         for chain in chains
     )
     pooled = reduce(add, (moments_of(design, decay, explicit=True) for design in designs))

@@ -7,8 +7,8 @@ from typing import ClassVar, Self
 
 from gtd_lpd.features import NetworkFeatures
 from gtd_lpd.features.encoder import Encoder
+from gtd_lpd.mspbe.moments.action_terms import ActionTerms
 from gtd_lpd.mspbe.moments.chain import Chain
-from gtd_lpd.mspbe.moments.choices import Choices
 from gtd_lpd.mspbe.moments.design import Design
 
 
@@ -25,20 +25,20 @@ class Correction:
     off_policy: ClassVar[bool] = False
     needs_network: ClassVar[bool] = False
 
-    def choices(self, chain: Chain) -> Choices | None:
+    def action_terms(self, chain: Chain) -> ActionTerms | None:
         """Ask the target about a batch."""
         return None
 
-    def prepared(self, chain: Chain) -> tuple[Self, Choices | None]:
-        """Learn what is needed from the first batch, and return its choices too."""
-        return self, self.choices(chain)
+    def prepared(self, chain: Chain) -> tuple[Self, ActionTerms | None]:
+        """Learn what is needed from the first batch, and return its action terms too."""
+        return self, self.action_terms(chain)
 
     def with_members(self, members: list[NetworkFeatures]) -> Self:
         """Take the networks that were trained for the fit, one without each fold."""
         return self
 
     def design(
-        self, chain: Chain, encoder: Encoder, gamma: float, choices: Choices | None = None
+        self, chain: Chain, encoder: Encoder, gamma: float, terms: ActionTerms | None = None
     ) -> Design:
-        """Put a batch in feature space. `choices` saves asking the target again."""
-        return Design.of(chain, encoder, gamma, choices or self.choices(chain))
+        """Put a batch in feature space. `terms` saves asking the target again."""
+        return Design.of(chain, encoder, gamma, terms or self.action_terms(chain))

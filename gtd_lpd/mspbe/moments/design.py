@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 
 from gtd_lpd.features.base import Kind
 from gtd_lpd.features.encoder import Encoder, Rows
+from gtd_lpd.mspbe.moments.action_terms import ActionTerms
 from gtd_lpd.mspbe.moments.chain import Chain
-from gtd_lpd.mspbe.moments.choices import Choices
 from gtd_lpd.mspbe.moments.compress import compressed
 from gtd_lpd.mspbe.solver.factored import Product
 from gtd_lpd.mspbe.solver.scan import Scan
@@ -45,7 +45,7 @@ class Design:
     trace_ratio : (n,) array
         The share of a trace that passes into each step, before gamma and lambda: the ratio, or
         with copied features the target's probability of the action. It is 0 where a run begins.
-    choices
+    action_terms
         Off-policy, the target's view of the actions.
     copies : int
         The number of actions if each has a copy of the features, and otherwise 0.
@@ -66,17 +66,17 @@ class Design:
     baseline: Vector
     ratio: Vector
     trace_ratio: Vector
-    choices: Choices | None = None
+    action_terms: ActionTerms | None = None
     copies: int = 0
     capped: bool = False
 
     @classmethod
     def of(
-        cls, chain: Chain, encoder: Encoder, gamma: float, choices: Choices | None = None
+        cls, chain: Chain, encoder: Encoder, gamma: float, terms: ActionTerms | None = None
     ) -> Design:
         """Put the steps in feature space.
 
-        Given a target's `choices`, the design is of its V if they have importance ratios, and
+        Given a target's `terms`, the design is of its V if they have importance ratios, and
         otherwise of its Q, with a copy of the features for each action.
         """
         data, n = chain.data, len(chain)
@@ -96,31 +96,31 @@ class Design:
             ratio=np.ones(n),
             trace_ratio=1.0 * chain.linked,
         )
-        if choices is None:
+        if terms is None:
             return design
-        if choices.ratio is None:
-            return design._copied_for_each_action(index, choices)
-        return design.with_ratios(choices)
+        if terms.ratio is None:
+            return design._copied_for_each_action(index, terms)
+        return design.with_ratios(terms)
 
-    def with_ratios(self, choices: Choices) -> Design:
+    def with_ratios(self, terms: ActionTerms) -> Design:
         """Return the design with each step weighed by its importance ratio, if it has one."""
-        ratio = self.ratio if choices.ratio is None else choices.ratio
-        return replace(self, ratio=ratio, trace_ratio=ratio * self.chain.linked, choices=choices)
+        ratio = self.ratio if terms.ratio is None else terms.ratio
+        return replace(self, ratio=ratio, trace_ratio=ratio * self.chain.linked, action_terms=terms)
 
-    def _copied_for_each_action(self, index: NDArray[np.intp], choices: Choices) -> Design:
-        assert choices.policy is not None
-        policy, k = choices.policy, choices.policy.shape[1]
+    def _copied_for_each_action(self, index: NDArray[np.intp], terms: ActionTerms) -> Design:
+        assert terms.policy is not None
+        policy, k = terms.policy, terms.policy.shape[1]
         rows = sp.csr_array(sp.kron(sp.csr_array(self.rows), sp.eye_array(k), format="csr"))
         columns = k * np.repeat(index, np.diff(policy.indptr)) + policy.indices
         return replace(
             self,
             rows=rows,
-            now=k * self.now + choices.taken.indices,
+            now=k * self.now + terms.taken.indices,
             value_of=sp.csr_array(
                 (policy.data, columns, policy.indptr), (len(index), rows.shape[0])
             ),
-            trace_ratio=choices.chosen * self.chain.linked,
-            choices=choices,
+            trace_ratio=terms.chosen * self.chain.linked,
+            action_terms=terms,
             copies=k,
         )
 

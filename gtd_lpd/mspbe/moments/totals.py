@@ -49,7 +49,7 @@ class Totals:
         The sum of the design's baseline over the start states.
     starts, visits, endings : (d,) arrays
         The sums of the features of start states, of steps, and of terminal states.
-    choices : (d,) array
+    all_visits : (d,) array
         The same over all states. In a Q table it is in proportion to the target's probabilities.
     weighted_visits : (d,) array
         `visits`, with each step counted by its importance ratio.
@@ -72,7 +72,7 @@ class Totals:
     starts: Vector
     visits: Vector
     endings: Vector
-    choices: Vector
+    all_visits: Vector
     weighted_visits: Vector
     usable: Vector
     returns: Vector
@@ -105,7 +105,7 @@ class Totals:
             returns=design.gather(returns),
             cuts=design.gather(design.cut_weights),
             endings=design.rows.T @ endings,
-            choices=design.rows.T @ (asked @ design.value_of),
+            all_visits=design.rows.T @ (asked @ design.value_of),
         )
 
     def __add__(self, other: Totals) -> Totals:

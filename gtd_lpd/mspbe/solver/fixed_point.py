@@ -29,7 +29,7 @@ _ORTHOGONAL = 1e-10
 _WHITENED_PATIENCE = 600  # iterations; after whitening, a sound problem needs far fewer
 
 
-class Posed(NamedTuple):
+class Preconditioned(NamedTuple):
     """A theta = b as Mx = c, in variables that suit LPD."""
 
     pair: PairProduct
@@ -50,30 +50,30 @@ def solve_fixed_point(system: System, metric: Metric, settings: Settings, start:
 
     def mirrored(budget: int) -> Attempt:
         if whitened is not None:
-            posed = Posed(pair_product(whitened), W.T @ target, W.dot)
+            problem = Preconditioned(pair_product(whitened), W.T @ target, W.dot)
         else:
-            posed = preconditioned(system.A, metric, target)
+            problem = preconditioned(system.A, metric, target)
 
         transpose = W.T
 
         def residual(x: Vector) -> float:
             if whitened is not None:
-                return float(np.linalg.norm(whitened @ x - posed.c))
-            reached = system.A @ posed.weights(x) if x.any() else 0.0
+                return float(np.linalg.norm(whitened @ x - problem.c))
+            reached = system.A @ problem.weights(x) if x.any() else 0.0
             return float(np.linalg.norm(transpose @ (reached - target)))
 
         solution = solve_mirrored(
-            posed.pair,
-            posed.c,
+            problem.pair,
+            problem.c,
             residual,
             mode=mode,
-            norm=posed.norm,
+            norm=problem.norm,
             tol=tol,
             max_iter=budget,
             patience=_WHITENED_PATIENCE if metric.exact else PATIENCE,
             on_check=settings.on_check,
         )
-        return Attempt(start + reference * posed.weights(solution.x), solution)
+        return Attempt(start + reference * problem.weights(solution.x), solution)
 
     def usual(budget: int) -> Attempt:
         M = sandwich(W, system.A, W) if whitened is None else whitened
@@ -86,7 +86,7 @@ def solve_fixed_point(system: System, metric: Metric, settings: Settings, start:
     return in_turn(mirrored, usual, max_iter)
 
 
-def preconditioned(A: Matrix, metric: Metric, target: Vector) -> Posed:
+def preconditioned(A: Matrix, metric: Metric, target: Vector) -> Preconditioned:
     """Pose A theta = target where there is no dense whitening."""
     # A table gets its own scales, which keep its symmetric part positive off-policy.
     if sp.issparse(A) and not metric.exact:
@@ -94,14 +94,14 @@ def preconditioned(A: Matrix, metric: Metric, target: Vector) -> Posed:
         rows = columns = equilibrated(A, metric.diagonal)
         if sweep := triangular_solves(A, rows):
             swept = Swept(sweep, rows, A.diagonal())
-            return Posed(swept.pair, swept.left(target), swept.right, swept.norm)
+            return Preconditioned(swept.pair, swept.left(target), swept.right, swept.norm)
     else:
         rows, columns = scales(A, metric.diagonal)
     if np.array_equal(rows, columns):
         pair = scaled_pair(pair_product(A), rows)
     else:
         pair = pair_product(sp.csr_array(sp.diags_array(rows) @ A @ sp.diags_array(columns)))
-    return Posed(pair, rows * target, partial(np.multiply, columns))
+    return Preconditioned(pair, rows * target, partial(np.multiply, columns))
 
 
 def _least_squares(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gtd_lpd.features.neural.perceptron import Array, forward, in_chunks, initial_layers
-from gtd_lpd.features.neural.training import Descent, rise_and_fall, rounded
+from gtd_lpd.features.neural.training import Optimiser, rounded, warm_up_and_decay
 from gtd_lpd.mspbe.moments.chain import MEMBERS
 
 _RATE = 0.01
@@ -181,7 +181,7 @@ def _member(task: Task, size: Size, k: int) -> list[Array]:
 
     passes = -(-size.steps * size.batch // len(rows))
     order = rng.permuted(np.tile(np.arange(len(rows)), (passes, 1)), axis=1).ravel()
-    descent = Descent(layers, _RATE)
+    optimiser = Optimiser(layers, _RATE)
     for step in range(size.steps):
         batch = order[step * size.batch : (step + 1) * size.batch]
         activations = forward(layers, task.x[rows[batch]])
@@ -192,8 +192,8 @@ def _member(task: Task, size: Size, k: int) -> list[Array]:
         slope[:, 2 * n :] = (
             _softmax(outputs[:, 2 * n :], task.groups) - task.categories[rows[batch]]
         )
-        pace = float(rise_and_fall((step + 0.5) / size.steps))
-        descent.step(activations, slope / len(batch), pace, _WEIGHT_DECAY)
+        pace = float(warm_up_and_decay((step + 0.5) / size.steps))
+        optimiser.step(activations, slope / len(batch), pace, _WEIGHT_DECAY)
     return [linear, scale, *layers]
 
 

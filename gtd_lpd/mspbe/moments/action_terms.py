@@ -14,7 +14,7 @@ from gtd_lpd.saddle.linalg import Vector
 
 
 @dataclass(frozen=True, eq=False)
-class Choices:
+class ActionTerms:
     """The target's view of a chain's actions.
 
     Attributes
@@ -27,17 +27,17 @@ class Choices:
         The importance ratios, if they are logged or estimated.
     logged_ratios : bool
     untimed
-        For a `TimedChain`, the choices of its source.
+        For a `TimedChain`, the terms of its source.
     """
 
     taken: sp.csr_array
     policy: sp.csr_array | None = None
     ratio: Vector | None = None
     logged_ratios: bool = False
-    untimed: Choices | None = None
+    untimed: ActionTerms | None = None
 
     @classmethod
-    def of(cls, chain: Chain, target: Target) -> Choices:
+    def of(cls, chain: Chain, target: Target) -> ActionTerms:
         """Ask the target about each logged state."""
         if chain.untimed is not chain:
             return cls.of(chain.untimed, target).for_clock(chain)
@@ -51,13 +51,13 @@ class Choices:
             return found
         return replace(found, ratio=found.chosen / data.behavior_prob, logged_ratios=True)
 
-    def for_clock(self, chain: Chain) -> Choices:
-        """Given the choices of `chain.untimed`, return those of `chain`."""
+    def for_clock(self, chain: Chain) -> ActionTerms:
+        """Given the terms of `chain.untimed`, return those of `chain`."""
         if not isinstance(chain, TimedChain):
             return self
         policy = None if self.policy is None else self.policy[chain.origins]
         ratio = None if self.ratio is None else self.ratio[chain.steps]
-        return Choices(self.taken[chain.steps], policy, ratio, self.logged_ratios, self)
+        return ActionTerms(self.taken[chain.steps], policy, ratio, self.logged_ratios, self)
 
     @property
     def chosen(self) -> Vector:
