@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import warnings
 from collections import deque
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
+from contextlib import contextmanager, suppress
 from itertools import islice
 from numbers import Integral
 from typing import Any
@@ -72,10 +73,11 @@ class Workers:
             wave = tasks[done:] if len(tasks) - stop <= self._count else tasks[done:stop]
             results: Any = None
             try:
-                results = parallel(joblib.delayed(f)(shared, task) for task in wave)
-                for result in results:
-                    done, failures = done + 1, 0
-                    yield result
+                with _quiet_replacements():
+                    results = parallel(joblib.delayed(f)(shared, task) for task in wave)
+                    for result in results:
+                        done, failures = done + 1, 0
+                        yield result
             except BrokenExecutor as error:
                 failures += 1
                 if failures == _ATTEMPTS:
@@ -111,6 +113,22 @@ class Workers:
         finally:
             if client.status == "running":
                 client.cancel([*running, common])
+
+
+@contextmanager
+def _quiet_replacements() -> Iterator[None]:
+    """joblib replaces a worker that grows by 300 MB, as by importing torch, and warns of a leak.
+
+    Nothing is lost. But if warnings are errors, that one kills joblib's thread and hangs the run.
+    """
+    # catch_warnings would undo whatever the caller does to the filters between two results.
+    warnings.filterwarnings("ignore", "A worker stopped while", UserWarning, "joblib")
+    ours = warnings.filters[0]
+    try:
+        yield
+    finally:
+        with suppress(ValueError):
+            warnings.filters.remove(ours)  # type: ignore[attr-defined]
 
 
 def _identity(thing: Any) -> Any:

@@ -17,6 +17,7 @@ from gymnasium.utils import EzPickle
 from gymnasium.wrappers import TimeLimit
 
 from gtd_lpd.rollout import Rollout, collect
+from gtd_lpd.rollout.parallel.workers import Workers
 from tests.rollout.common import assert_same, zero
 from tests.toy_envs import Clock, Loop, vectorize
 
@@ -117,6 +118,20 @@ def test_changed_attributes_reach_workers_or_a_warning_says_not():
     env.handle = threading.Lock()
     with pytest.warns(UserWarning, match="Rebuilt cannot be copied as it stands"):
         collect(env, zero, n_steps=5, n_jobs=2)
+
+
+def test_a_worker_that_has_grown_is_replaced_with_no_warning():
+    def grow(_, task):
+        # As if each task had imported torch, which joblib takes for a leak.
+        loky = sys.modules["joblib.externals.loky.process_executor"]
+        loky._MAX_MEMORY_LEAK_SIZE, loky._MEMORY_LEAK_CHECK_DELAY = -np.inf, -1
+        return task, os.getpid()
+
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        filters = list(warnings.filters)
+        tasks, pids = zip(*Workers(2).map(grow, None, range(6)), strict=True)
+        assert warnings.filters == filters
+    assert tasks == tuple(range(6)) and len(set(pids)) > 2 and not caught
 
 
 def test_workers_do_not_run_far_ahead(backend, tmp_path):
