@@ -179,7 +179,8 @@ def test_a_killed_worker_costs_only_time(backend, tmp_path):
     assert flag.exists()
 
 
-def test_a_policy_that_always_crashes_is_given_up_on(backend):
+def test_a_policy_that_always_crashes_is_given_up_on(backend, monkeypatch):
+    monkeypatch.setattr("gtd_lpd.rollout.parallel.workers._ATTEMPTS", 2)
     parent = os.getpid()
     with pytest.raises(RuntimeError, match="workers died again and again"):
         collect(clock, lambda obs: os.getpid() == parent or os._exit(1), n_steps=5)
