@@ -42,7 +42,7 @@ $(VENV)/has-%: pyproject.toml gtd_lpd/mspbe/solver/_kernels.c | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@
 
-# A current pip installs in about half the time of the one that comes with Python 3.11.
+# A current pip installs about a third sooner than the one that comes with Python 3.11.
 $(BIN)/python:
 	$(PYTHON) -m venv --upgrade-deps $(VENV)
 

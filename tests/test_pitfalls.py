@@ -226,6 +226,7 @@ def test_a_huge_reward_offset_keeps_the_shape_and_shows_in_the_summary(features)
     truth = steered_value(data.obs[:, 0], 0.0)
     assert rms(result.value(data.obs) - 1e7 - truth) < 0.4 * truth.std()
     assert f"{result.start_value:.4g}" not in str(result)
+    assert f"{result.holdout_error:.3g}  (RMSE" in str(result)
 
 
 @pytest.mark.parametrize("scale", [1e200, 1e-200])

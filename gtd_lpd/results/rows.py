@@ -13,7 +13,8 @@ NO_HIDDEN_CAUSE = "no hidden cause drove both the logged actions and the rewards
 ASSUMPTION = f"This assumes that {NO_HIDDEN_CAUSE}."
 MARGINS = ("noise", "allowance for bias")
 NEGLIGIBLE = 0.01  # of the noise
-_ROUNDING = 1e-7  # of a value
+# Shares of a value that may be left over from solving for it, and from merely adding it up.
+_SOLVING, ADDING = 1e-7, 1e-12
 
 
 class Row(NamedTuple):
@@ -44,9 +45,9 @@ def level_of(result: Record) -> str:
     return f"{100 * result.level:.10g}%"
 
 
-def beyond_rounding(result: Record, size: float) -> float:
+def beyond_rounding(result: Record, size: float, share: float = _SOLVING) -> float:
     """Return an error's size, or 0 if it is left over from arithmetic."""
-    return size if size > _ROUNDING * abs(result.start_value) else 0.0
+    return size if size > share * abs(result.start_value) else 0.0
 
 
 def margins(result: Record) -> list[str]:

@@ -8,6 +8,7 @@ from gtd_lpd._text import number
 from gtd_lpd.results.checks import checks, digits_of, origin
 from gtd_lpd.results.record import DIRECT_MODES, Record
 from gtd_lpd.results.rows import (
+    ADDING,
     MARGINS,
     NO_HIDDEN_CAUSE,
     beyond_rounding,
@@ -54,7 +55,7 @@ def facts(result: Record) -> list[tuple[str, str]]:
     rows += [("why they differ", text) for text in time_limits(result)]
     if result.holdout_error is not None:
         error, spread = (
-            number(beyond_rounding(result, size or 0.0), 3)
+            number(beyond_rounding(result, size or 0.0, ADDING), 3)
             for size in (result.holdout_error, result.holdout_spread)
         )
         where = " in the simulator" * ("simulated_steps" in settings)
