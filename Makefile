@@ -38,13 +38,18 @@ test-sb3:
 	$(MAKE) VENV=.venv-sb3 .venv-sb3/has-test-sb3
 	.venv-sb3/bin/pytest -q -k "sb3 or stable_baselines3 or d3rlpy or third_party"
 
+# uv installs the test tools in a quarter of pip's time. It ignores pip's settings, such as a
+# mirror or a choice of torch build, so pip takes over if it fails, and installs everything else.
+pip = $(BIN)/python -m pip install --quiet --no-compile --editable ".[$1]"
+uv = $(BIN)/python -m pip install --quiet uv && \
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --reinstall-package gtd-lpd --editable ".[$1]"
+
 $(VENV)/has-%: pyproject.toml gtd_lpd/mspbe/solver/_kernels.c | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
+	$(if $(filter test,$*),$(call uv,$*) || )$(call pip,$*)
 	touch $@
 
-# A current pip installs about a third sooner than the one that comes with Python 3.11.
 $(BIN)/python:
-	$(PYTHON) -m venv --upgrade-deps $(VENV)
+	$(PYTHON) -m venv $(VENV)
 
 clean:
 	rm -rf .venv .venv-sb3 build dist site *.egg-info demo.npz demo.png gtd_lpd/mspbe/solver/*.so
