@@ -12,7 +12,7 @@ from gtd_lpd import streaming
 from gtd_lpd.mspbe.fitting import prepared
 from gtd_lpd.rollout.paired import collect_paired
 from gtd_lpd_envs import exact_values, reference_policy
-from tests.oracles import changed
+from tests.oracles import backward_induction, changed
 
 pytestmark = pytest.mark.usefixtures("small_networks")
 LAKE, GAMMA = "FrozenLake-v1", 0.95
@@ -97,14 +97,7 @@ def test_cut_off_episodes_are_completed():
 @pytest.mark.parametrize("limit", [None, 100])
 def test_a_horizon(log, limit):
     def within(policy, steps):
-        model, values = gym.make(LAKE).unwrapped.P, np.zeros(16)
-        for _ in range(steps):
-            q = [
-                [sum(p * (r + values[t] * (not end)) for p, t, r, end in row) for row in s.values()]
-                for s in model.values()
-            ]
-            values = (policy * q).sum(axis=1)
-        return values[0]
+        return backward_induction(gym.make(LAKE), policy, 1, steps)[0, 0] @ policy[0]
 
     source, options = log, {}
     if limit:
