@@ -40,12 +40,12 @@ test-sb3:
 
 # uv installs the test tools in a quarter of pip's time. It ignores pip's settings, such as a
 # mirror or a choice of torch build, so pip takes over if it fails, and installs everything else.
-pip = $(BIN)/python -m pip install --quiet --no-compile --editable ".[$1]"
-uv = $(BIN)/python -m pip install --quiet uv && \
-	$(BIN)/uv pip install --quiet --python $(BIN)/python --reinstall-package gtd-lpd --editable ".[$1]"
+WITH_PIP = $(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
+WITH_UV = $(BIN)/python -m pip install --quiet uv && \
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --reinstall-package gtd-lpd --editable ".[$*]"
 
 $(VENV)/has-%: pyproject.toml gtd_lpd/mspbe/solver/_kernels.c | $(BIN)/python
-	$(if $(filter test,$*),$(call uv,$*) || )$(call pip,$*)
+	$(if $(filter test,$*),$(WITH_UV) || )$(WITH_PIP)
 	touch $@
 
 $(BIN)/python:
