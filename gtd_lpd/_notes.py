@@ -1,28 +1,51 @@
-"""Warnings from deep inside a run that belong in its result as well."""
+"""The one way for a remark, from any depth, to reach both the user and the result."""
 
+import inspect
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import NamedTuple
 
-_kept: ContextVar[tuple[list[str], bool] | None] = ContextVar("notes", default=None)
+_OURS = ("gtd_lpd", "contextlib")  # frames that a warning does not point to
+
+
+class _Keeper(NamedTuple):
+    notes: list[str]
+    passes_on: bool
+
+
+_keepers: ContextVar[tuple[_Keeper, ...]] = ContextVar("keepers", default=())
 
 
 @contextmanager
 def keeping_notes(*, warn: bool = True) -> Iterator[list[str]]:
-    """Yield a list that gets each `note` of this block, whatever the warning filters are."""
-    notes: list[str] = []
-    token = _kept.set((notes, warn))
+    """Yield a list that gets each `note` of this block, whatever the warning filters are.
+
+    Without `warn`, the notes go no further: neither to the blocks around this one nor to the user.
+    """
+    keeper = _Keeper([], warn)
+    token = _keepers.set((keeper, *_keepers.get()))
     try:
-        yield notes
+        yield keeper.notes
     finally:
-        _kept.reset(token)
+        _keepers.reset(token)
 
 
-def note(text: str) -> None:
-    """Warn, once for each block that keeps notes."""
-    notes, warn = _kept.get() or ([], True)
-    if text not in notes:
-        notes.append(text)
-        if warn:
-            warnings.warn(text, stacklevel=2)
+def note(text: str, category: type[Warning] = UserWarning) -> None:
+    """Keep a remark in each block that keeps notes, and warn of it unless one has it already."""
+    for keeper in _keepers.get():
+        if text in keeper.notes:
+            return
+        keeper.notes.append(text)
+        if not keeper.passes_on:
+            return
+    warn(text, category)
+
+
+def warn(text: str, category: type[Warning] = UserWarning) -> None:
+    """Warn, pointing to the user's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _OURS:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, category, stacklevel=level)

@@ -66,11 +66,6 @@ def side_by_side(*tasks: Callable[[], Any]) -> list[Any]:
     return in_threads(lambda task: task(), tasks)
 
 
-def row_blocks(n: int, size: int) -> list[slice]:
-    """Cut n rows into blocks, to bound memory or to share out among threads."""
-    return [slice(start, start + size) for start in range(0, n, size)]
-
-
 _machine_cores = cache(cpu_count)
 
 

@@ -9,20 +9,20 @@ from gtd_lpd._options import FitOptions, lists_fit_options
 from gtd_lpd._progress import showing_progress
 from gtd_lpd._types import EnvLike, Features, OffPolicy, Policy
 from gtd_lpd.data import Transitions
+from gtd_lpd.data.episodes import Stream, sample_size
 from gtd_lpd.data.frames import Frames
 from gtd_lpd.data.logs.options import ReadOptions, split_options
 from gtd_lpd.data.provenance import as_read
 from gtd_lpd.mspbe.fitting.fixed_length import by_the_clock
 from gtd_lpd.mspbe.fitting.plan import Plan
-from gtd_lpd.mspbe.fitting.prepared import Stream, sample_size
 from gtd_lpd.mspbe.images import may_shrink, shrunken_steps
-from gtd_lpd.mspbe.moments.recorded import target_of
-from gtd_lpd.mspbe.moments.target import Target
 from gtd_lpd.offpolicy.choice import check_route, evaluate_on
 from gtd_lpd.offpolicy.log import Log
 from gtd_lpd.policies.adapt import model_settings
 from gtd_lpd.policies.files import opened
 from gtd_lpd.policies.kinds import check_order, columns_of
+from gtd_lpd.policies.recorded import target_of
+from gtd_lpd.policies.target import Target
 from gtd_lpd.results import Evaluation, storage
 from gtd_lpd.results.assess import assess
 from gtd_lpd.results.calls import call_text

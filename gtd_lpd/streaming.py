@@ -15,8 +15,9 @@ from numpy.typing import NDArray
 from tqdm import tqdm
 
 from gtd_lpd._checks import check_flag
-from gtd_lpd.data import Layout, Transitions
+from gtd_lpd.data import Layout, Transitions, episodes
 from gtd_lpd.data.batches import Shares
+from gtd_lpd.data.episodes import SAMPLE_BYTES, Stream
 from gtd_lpd.data.logs.joining import join
 from gtd_lpd.data.logs.log import Log
 from gtd_lpd.data.logs.options import Reading, ReadOptions
@@ -26,8 +27,6 @@ from gtd_lpd.data.provenance import as_sample, keeping
 from gtd_lpd.data.read import no_steps, read_whole, to_transitions
 from gtd_lpd.data.sample import BatchId, without
 from gtd_lpd.data.survey import Survey
-from gtd_lpd.mspbe.fitting.prepared import SAMPLE_BYTES, Stream
-from gtd_lpd.mspbe.moments.build import MAX_CHUNK
 from gtd_lpd.rollout.parallel.workers import Workers, check_n_jobs
 
 _CALLER = 4  # the stack level of whoever called evaluate_transitions, past contextlib
@@ -74,7 +73,7 @@ def _open(
     logs: list[Log] = []
     for log in source.logs():
         logs.append(log)
-        n_sampled = min(MAX_CHUNK, SAMPLE_BYTES * len(log) // log.n_bytes + 1)
+        n_sampled = min(episodes.MAX_BATCH, SAMPLE_BYTES * len(log) // log.n_bytes + 1)
         if not source.in_memory and sum(map(len, logs)) > n_sampled:
             break
     else:

@@ -81,7 +81,8 @@ def four_visits():
     obs, action = rng.integers(3, size=n), rng.integers(2, size=n)
     last = np.arange(n) % 4 == 3
     reward = 0.1 * obs + 0.2 * action + 0.1 * rng.normal(size=n)
-    return gl.Transitions(obs, action, reward, np.roll(obs, -1), last, np.zeros(n, bool))
+    ends = {"terminated": last, "truncated": np.zeros(n, bool), "next_obs": np.roll(obs, -1)}
+    return gl.Transitions(obs=obs, actions=action, rewards=reward, **ends)
 
 
 def run(env, policy, n_steps, **options):

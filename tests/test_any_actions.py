@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import gtd_lpd as gl
-from gtd_lpd.mspbe.fitting import prepared
 from tests.oracles import changed, ignoring, rms, steered, steered_value
 
 pytestmark = pytest.mark.usefixtures("small_networks")
@@ -66,7 +65,7 @@ def test_a_random_target_is_valued_by_its_mean_and_its_spread(log):
 
 @pytest.mark.parametrize("route", ["simulator", "direct"])
 def test_a_streamed_log(log, route, monkeypatch):
-    monkeypatch.setattr(prepared, "MAX_CHUNK", 4000)
+    monkeypatch.setattr("gtd_lpd.data.episodes.MAX_BATCH", 4000)
     result = gl.evaluate_transitions(log, policy=constant([0.3, 0.1]), gamma=0.9, off_policy=route)
     assert result.n_transitions == len(log)
     assert_finds(result, log, 0.2)

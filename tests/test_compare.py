@@ -8,8 +8,6 @@ import pytest
 from scipy import stats
 
 import gtd_lpd as gl
-from gtd_lpd import streaming
-from gtd_lpd.mspbe.fitting import prepared
 from gtd_lpd.rollout.paired import collect_paired
 from gtd_lpd_envs import exact_values, reference_policy
 from tests.oracles import backward_induction, changed
@@ -71,7 +69,7 @@ def test_learned_features_share_their_allowance():
 
 @pytest.mark.parametrize("batch", [250_000, 1000])
 def test_an_env_pairs_the_returns(batch, monkeypatch):
-    monkeypatch.setattr(prepared, "MAX_CHUNK", batch)
+    monkeypatch.setattr("gtd_lpd.data.episodes.MAX_BATCH", batch)
     policies, options = {"good": GOOD, "mixed": 0.9 * GOOD + 0.025}, {"n_steps": 8000, "seed": 0}
     env = gym.make(LAKE, max_episode_steps=10_000)
     found = gl.compare_policies(env, policies, gamma=GAMMA, **options)
@@ -149,7 +147,7 @@ def test_a_streamed_log_agrees_with_a_whole_one(log, tmp_path, monkeypatch):
     log.save(tmp_path / "log.csv")
     policies = {"good": GOOD, "tweaked": TWEAKED}
     whole = gl.compare_policies(log, policies).difference("good", "logged")
-    monkeypatch.setattr(streaming, "MAX_CHUNK", 8000)
+    monkeypatch.setattr("gtd_lpd.data.episodes.MAX_BATCH", 8000)
     streamed = gl.compare_policies(tmp_path / "log.csv", policies).difference("good", "logged")
     assert streamed.value == pytest.approx(whole.value, abs=1e-4)
     assert np.ptp(streamed.interval) == pytest.approx(np.ptp(whole.interval), rel=0.3)

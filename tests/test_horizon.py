@@ -161,7 +161,7 @@ def test_batches_give_what_the_whole_log_gives(form, spread, monkeypatch):
 
 @pytest.mark.usefixtures("small_networks")
 def test_learned_features_in_batches(monkeypatch):
-    monkeypatch.setattr(fitting, "MAX_CHUNK", 2500)
+    monkeypatch.setattr("gtd_lpd.data.episodes.MAX_BATCH", 2500)
     data, x = drift(0), np.linspace(-0.7, 0.7, 9)
     result = gl.evaluate_transitions(data, gamma=1, horizon=10)
     assert (result.n_episodes, result.n_transitions) == (300, 6000)

@@ -9,11 +9,9 @@ import pytest
 from gymnasium import spaces
 
 import gtd_lpd as gl
-from gtd_lpd import streaming
 from gtd_lpd.data import Layout
 from gtd_lpd.data.frames import Frames
 from gtd_lpd.features import LearnedFeatures, NetworkFeatures, compressor
-from gtd_lpd.mspbe.fitting import prepared
 from gtd_lpd.rollout import Rollout, shards, shelf
 from tests.oracles import rms
 
@@ -202,9 +200,9 @@ def test_a_long_log_fills_its_sample_with_shrunken_frames(log, tmp_path, monkeyp
     for i, (start, stop) in enumerate(zip(bounds, [*bounds[1:], None], strict=True)):
         log[start:stop].save(tmp_path / f"{i}.npz")
     whole = gl.evaluate_transitions(log, **QUICK)
-    monkeypatch.setattr(streaming, "MAX_CHUNK", 200)
+    monkeypatch.setattr("gtd_lpd.streaming.SAMPLE_BYTES", 200 * log.obs[0].nbytes)
     for held in 1000, 5000:
-        monkeypatch.setattr(prepared, "MAX_CHUNK", held)
+        monkeypatch.setattr("gtd_lpd.data.episodes.MAX_BATCH", held)
         result = gl.evaluate_transitions(tmp_path, **QUICK)
         assert result.n_transitions == len(log) and len(result.weights) > 500
         assert result.start_value == pytest.approx(whole.start_value, abs=0.02)
@@ -219,7 +217,7 @@ def test_a_comparison_beyond_memory_is_the_same_and_leaves_no_file(tmp_path, mon
     held = compare()
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     monkeypatch.setattr(shelf, "_MEMORY", 100_000)
-    monkeypatch.setattr(prepared, "MAX_CHUNK", 300)
+    monkeypatch.setattr("gtd_lpd.data.episodes.MAX_BATCH", 300)
     filed, starts = compare(), np.linspace(0, 0.5, 1000)
     gap = filed.difference("slow", "fast")
     assert gap.value == pytest.approx(held.difference("slow", "fast").value)

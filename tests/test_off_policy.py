@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import gtd_lpd as gl
-from gtd_lpd.mspbe.fitting import prepared
 from gtd_lpd_envs import exact_values, reference_policy
 from scripts.accuracy import MAIN, mostly, true_values
 from tests.oracles import changed, from_table, ignoring, minimiser, moments_by_loop, random_chain
@@ -126,7 +125,7 @@ def test_streaming_equals_fitting_at_once(log, probabilities, monkeypatch):
     data = changed(data, behavior_prob=data.behavior_prob if probabilities else None)
     with ignoring("coverage|outside"):
         whole = gl.evaluate_transitions(data, gamma=0.95, policy=target)
-        monkeypatch.setattr(prepared, "MAX_CHUNK", 20_000)
+        monkeypatch.setattr("gtd_lpd.data.episodes.MAX_BATCH", 20_000)
         streamed = gl.evaluate_transitions(data, gamma=0.95, policy=target)
     np.testing.assert_allclose(streamed.value(data.obs), whole.value(data.obs), atol=1e-6)
     assert np.ptp(streamed.start_interval) == pytest.approx(np.ptp(whole.start_interval), rel=0.5)

@@ -11,7 +11,6 @@ import numpy as np
 import pytest
 
 import gtd_lpd as gl
-from gtd_lpd import streaming
 from gtd_lpd_envs import reference_policy
 from tests.oracles import backward_induction, from_table, ignoring, steered, steered_value
 
@@ -41,7 +40,7 @@ def test_a_run(features):
 
 
 def test_a_streamed_run_with_a_horizon(monkeypatch):
-    monkeypatch.setattr("gtd_lpd.mspbe.fitting.prepared.MAX_CHUNK", 4000)
+    monkeypatch.setattr("gtd_lpd.data.episodes.MAX_BATCH", 4000)
     options = {"n_steps": 30_000, "seed": 0, "gamma": 1, "horizon": 20}
     alone, shared = (gl.evaluate_policy(LAKE, GOOD, n_jobs=n, **options) for n in (1, 2))
     np.testing.assert_allclose(shared.weights, alone.weights)
@@ -52,7 +51,7 @@ def test_a_streamed_run_with_a_horizon(monkeypatch):
 
 def test_every_row_of_a_streamed_log_corrects_its_simulator(tmp_path, monkeypatch):
     steered(0, episodes=50).save(tmp_path / "log.csv")
-    monkeypatch.setattr(streaming, "MAX_CHUNK", 1000)
+    monkeypatch.setattr("gtd_lpd.data.episodes.MAX_BATCH", 1000)
     options = {"policy": gl.BatchPolicy(lambda obs: 0.2 + 0 * obs), "gamma": 0.9}
     alone, shared = (
         gl.evaluate_transitions(tmp_path / "log.csv", n_jobs=n, **options) for n in (1, 2)

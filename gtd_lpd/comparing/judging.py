@@ -7,24 +7,24 @@ from typing import Any
 
 import numpy as np
 
+from gtd_lpd._arrays import Vector
 from gtd_lpd._notes import keeping_notes
 from gtd_lpd.data import Transitions
+from gtd_lpd.data.episodes import Stream, sample_size
 from gtd_lpd.data.provenance import as_read
 from gtd_lpd.data.transitions import check_has_actions
 from gtd_lpd.mspbe.fitting.fixed_length import by_the_clock
 from gtd_lpd.mspbe.fitting.plan import Plan
-from gtd_lpd.mspbe.fitting.prepared import Stream, sample_size
 from gtd_lpd.mspbe.function import ValueFunction
-from gtd_lpd.mspbe.moments.recorded import target_of
 from gtd_lpd.offpolicy.choice import evaluate_on, learn_ahead
 from gtd_lpd.offpolicy.log import Log
 from gtd_lpd.policies.adapt import model_settings
+from gtd_lpd.policies.recorded import target_of
 from gtd_lpd.results import Evaluation
 from gtd_lpd.results.assess import assess
 from gtd_lpd.results.standings import LOGGED
 from gtd_lpd.rollout.paired import PairedRun
 from gtd_lpd.rollout.shelf import Filed, fetched
-from gtd_lpd.saddle.linalg import Vector
 from gtd_lpd.trust.own_steps import judge_own_steps
 from gtd_lpd.trust.score import Score
 

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gtd_lpd._arrays import flat
+
 Mask = NDArray[np.bool_]
 
 # A difference this small, against a typical step, comes from writing a column with fewer digits.
@@ -14,11 +16,6 @@ _ROUNDING = 1e-3
 _FLOAT32_ROUNDING = 2.0**-24
 _SIX_DIGITS = 1e-5
 _SAMPLE_CELLS = 100_000  # enough to measure a typical step
-
-
-def flat(values: NDArray[Any]) -> NDArray[Any]:
-    """Return a batch as (n, size)."""
-    return values.reshape(len(values), -1)
 
 
 def jumps(obs: NDArray[Any], next_obs: NDArray[Any], among: Mask) -> Mask:

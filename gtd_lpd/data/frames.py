@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gtd_lpd._threads import row_blocks
+from gtd_lpd._arrays import row_blocks
 from gtd_lpd.data.layout import Layout
 from gtd_lpd.data.transitions import Transitions
 

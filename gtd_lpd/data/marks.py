@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gtd_lpd.data.continuity import Mask, fingerprints, flat, jumps
+from gtd_lpd._arrays import flat
+from gtd_lpd.data.continuity import Mask, fingerprints, jumps
 
 if TYPE_CHECKING:
     from gtd_lpd.data.transitions import Transitions

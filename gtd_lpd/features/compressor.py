@@ -5,7 +5,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gtd_lpd._threads import in_threads, one_blas_thread, row_blocks
+from gtd_lpd._arrays import row_blocks
+from gtd_lpd._threads import in_threads, one_blas_thread
 from gtd_lpd.data.frames import shrink, shrunken_shapes
 from gtd_lpd.features.base import Featurizer
 from gtd_lpd.features.pca import PCAFeatures

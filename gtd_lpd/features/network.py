@@ -7,8 +7,9 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 from sklearn.utils.validation import check_array, check_consistent_length
 
+from gtd_lpd._arrays import row_blocks
 from gtd_lpd._checks import check_int, refuse_if_large
-from gtd_lpd._threads import in_threads, one_blas_thread, row_blocks
+from gtd_lpd._threads import in_threads, one_blas_thread
 from gtd_lpd.features.base import Featurizer
 from gtd_lpd.features.compressor import common_scale
 from gtd_lpd.features.neural.perceptron import in_chunks, initial_layers

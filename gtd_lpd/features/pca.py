@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator, eigsh
 from sklearn.utils.extmath import randomized_svd
 
+from gtd_lpd._arrays import row_blocks
 from gtd_lpd._checks import check_int, refuse_if_large
-from gtd_lpd._threads import row_blocks
 from gtd_lpd.features.base import Featurizer
 
 _EXACT_COLUMNS = 2500

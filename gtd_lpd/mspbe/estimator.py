@@ -5,14 +5,14 @@ from typing import Any, Self, Unpack
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from gtd_lpd._arrays import Vector
 from gtd_lpd._options import FitOptions, lists_fit_options, with_defaults
 from gtd_lpd.data import Transitions
+from gtd_lpd.data.clock import check_times, with_steps_left
 from gtd_lpd.features.encoder import pack_finite
-from gtd_lpd.features.timed import check_times, with_steps_left
 from gtd_lpd.mspbe.fitting.fit import fit_values
 from gtd_lpd.mspbe.fitting.plan import Plan
 from gtd_lpd.mspbe.moments.build import check_transitions
-from gtd_lpd.saddle.linalg import Vector
 
 
 class MSPBEEstimator(BaseEstimator):

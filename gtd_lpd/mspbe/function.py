@@ -9,17 +9,18 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from gtd_lpd._arrays import Vector
 from gtd_lpd.data import Layout
+from gtd_lpd.data.chain import Chain
+from gtd_lpd.data.clock import with_steps_left
 from gtd_lpd.features import LearnedFeatures, NetworkFeatures
-from gtd_lpd.features.actions import ActionCode
 from gtd_lpd.features.base import Kind
 from gtd_lpd.features.encoder import Encoder, Rows
 from gtd_lpd.features.standard import WIDE
-from gtd_lpd.features.timed import TimedEncoder, with_steps_left
+from gtd_lpd.features.timed import TimedEncoder
 from gtd_lpd.mspbe.fitting.fit import ValueFit
-from gtd_lpd.mspbe.moments.chain import Chain
-from gtd_lpd.mspbe.moments.target import Target
-from gtd_lpd.saddle.linalg import Vector
+from gtd_lpd.policies.action_code import ActionCode
+from gtd_lpd.policies.target import Target
 
 _MARGIN = 0.25  # of the data's range, beyond which an observation is outside the data
 

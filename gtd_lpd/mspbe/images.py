@@ -16,15 +16,16 @@ from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 
 from gtd_lpd.data import Transitions
+from gtd_lpd.data.clock import timed_layout
+from gtd_lpd.data.episodes import Stream, sample_size
 from gtd_lpd.data.frames import Frames, shrunken_shapes
 from gtd_lpd.features import LearnedFeatures, PCAFeatures
 from gtd_lpd.features.auto import categorical_columns, few_distinct, learned_for
 from gtd_lpd.features.compressor import Compressor
 from gtd_lpd.features.encoder import Encoder
-from gtd_lpd.features.timed import TimedEncoder, timed_layout
+from gtd_lpd.features.timed import TimedEncoder
 from gtd_lpd.mspbe.fitting.candidates import must_learn
 from gtd_lpd.mspbe.fitting.plan import Plan
-from gtd_lpd.mspbe.fitting.prepared import Stream, sample_size
 from gtd_lpd.mspbe.function import ValueFunction
 
 

@@ -11,11 +11,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gtd_lpd._arrays import Array, Vector
 from gtd_lpd.features import NetworkFeatures
-from gtd_lpd.features.neural.perceptron import Array
 from gtd_lpd.mspbe.fitting.last_layer import whitening
 from gtd_lpd.mspbe.moments.design import Design
-from gtd_lpd.saddle.linalg import Vector
 from gtd_lpd.trust.influence import Influence
 from gtd_lpd.trust.tally import Steps
 

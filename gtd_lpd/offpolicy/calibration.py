@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.metrics import pairwise_distances_argmin
 
+from gtd_lpd._arrays import Vector
+from gtd_lpd.data.chain import Chain
 from gtd_lpd.features import OneHotFeatures
-from gtd_lpd.features.actions import ActionCode
 from gtd_lpd.features.auto import scale_for
-from gtd_lpd.mspbe.moments.chain import Chain
-from gtd_lpd.saddle.linalg import Vector
+from gtd_lpd.policies.action_code import ActionCode
 from gtd_lpd.trust.finding import Finding
 
 _FALSE_ALARMS = 1e-4  # the most that each test gives, as a share of clean logs

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from gtd_lpd._checks import check_choice
 from gtd_lpd._threads import one_blas_thread
 from gtd_lpd._types import OffPolicy
-from gtd_lpd.features.actions import ActionCode
+from gtd_lpd.data.chain import Chain
 from gtd_lpd.features.base import Kind
 from gtd_lpd.features.encoder import Encoder
 from gtd_lpd.mspbe.fitting.candidates import encoders_for, must_learn
@@ -20,9 +20,6 @@ from gtd_lpd.mspbe.fitting.fit import fit_values
 from gtd_lpd.mspbe.fitting.horizon import ANY_LOG
 from gtd_lpd.mspbe.fitting.plan import Plan
 from gtd_lpd.mspbe.fitting.prepared import Prepared
-from gtd_lpd.mspbe.moments.chain import Chain
-from gtd_lpd.mspbe.moments.recorded import Recorded
-from gtd_lpd.mspbe.moments.target import Target, looks_discrete
 from gtd_lpd.offpolicy.calibration import check_probabilities
 from gtd_lpd.offpolicy.direct import Direct
 from gtd_lpd.offpolicy.linear import Linear
@@ -30,6 +27,9 @@ from gtd_lpd.offpolicy.log import Log
 from gtd_lpd.offpolicy.simulated import Simulated
 from gtd_lpd.offpolicy.simulator.env import TargetFailed
 from gtd_lpd.offpolicy.table import Table
+from gtd_lpd.policies.action_code import ActionCode
+from gtd_lpd.policies.recorded import Recorded
+from gtd_lpd.policies.target import Target, looks_discrete
 from gtd_lpd.trust.estimates import Estimate
 from gtd_lpd.trust.influence import Influence
 from gtd_lpd.trust.interval import Outcome, on_policy

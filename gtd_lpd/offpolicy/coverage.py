@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gtd_lpd._arrays import flat
+from gtd_lpd.data.action_terms import ActionTerms
+from gtd_lpd.data.chain import Chain
 from gtd_lpd.features.auto import scale_for
 from gtd_lpd.features.landmarks import Neighbours
-from gtd_lpd.mspbe.moments.action_terms import ActionTerms
-from gtd_lpd.mspbe.moments.chain import Chain
-from gtd_lpd.mspbe.moments.target import Target
 from gtd_lpd.offpolicy.log import Log
 from gtd_lpd.offpolicy.simulator.env import TargetFailed, simulate
-from gtd_lpd.offpolicy.simulator.model import flat
 from gtd_lpd.offpolicy.simulator.support import Support
+from gtd_lpd.policies.target import Target
 from gtd_lpd.trust.coverage import Coverage
 
 _VISITS = 2000  # that are checked, which fixes a share to about 1 %

@@ -13,19 +13,19 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from gtd_lpd._arrays import Vector
+from gtd_lpd.data.action_terms import ActionTerms
+from gtd_lpd.data.chain import MEMBERS, Chain
 from gtd_lpd.features import NetworkFeatures
 from gtd_lpd.features.encoder import Encoder
 from gtd_lpd.mspbe.fitting.fit import ValueFit
 from gtd_lpd.mspbe.fitting.learning import averaged
 from gtd_lpd.mspbe.function import ValueFunction
-from gtd_lpd.mspbe.moments.action_terms import ActionTerms
-from gtd_lpd.mspbe.moments.chain import MEMBERS, Chain
 from gtd_lpd.mspbe.moments.design import Design
 from gtd_lpd.offpolicy.balance import Balanced
 from gtd_lpd.offpolicy.linear import Linear
 from gtd_lpd.offpolicy.propensity import ActionCounts, LoggingPolicy
 from gtd_lpd.offpolicy.scoring import deviations
-from gtd_lpd.saddle.linalg import Vector
 from gtd_lpd.trust.influence import Influence
 from gtd_lpd.trust.interval import sampled
 from gtd_lpd.trust.score import Score
@@ -47,14 +47,14 @@ class Direct(Linear):
 
     def action_terms(self, chain: Chain) -> ActionTerms:
         log, model = chain.untimed, self.logging_policy
-        found = ActionTerms.of(log, self.target)
+        found = self.target.ask(log)
         if model is not None:
             found = _with_ratios(found, model, model.counts.frequencies(log, found.taken.indices))
         return found.for_clock(chain)
 
     def prepared(self, chain: Chain) -> tuple[Self, ActionTerms]:
         log, code = chain.untimed, self.target.code
-        found = ActionTerms.of(log, self.target)
+        found = self.target.ask(log)
         if found.centred:
             return self, found.for_clock(chain)
         key = ("action counts", code.n_actions, *code.low, *code.ids)

@@ -11,16 +11,16 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
+from gtd_lpd.data.action_terms import ActionTerms
+from gtd_lpd.data.chain import Chain
 from gtd_lpd.mspbe.fitting.fit import ValueFit
 from gtd_lpd.mspbe.function import ValueFunction
-from gtd_lpd.mspbe.moments.action_terms import ActionTerms
-from gtd_lpd.mspbe.moments.chain import Chain
 from gtd_lpd.mspbe.moments.correction import Correction
-from gtd_lpd.mspbe.moments.target import Target
 from gtd_lpd.offpolicy.coverage import fit_coverage
 from gtd_lpd.offpolicy.cross_checks import cross_checks
 from gtd_lpd.offpolicy.log import Log
 from gtd_lpd.offpolicy.scoring import outcome_of, with_coverage
+from gtd_lpd.policies.target import Target
 from gtd_lpd.trust.coverage import Coverage
 from gtd_lpd.trust.estimates import Estimate
 from gtd_lpd.trust.finding import Finding
@@ -46,7 +46,7 @@ class Linear(Correction):
     off_policy: ClassVar[bool] = True
 
     def action_terms(self, chain: Chain) -> ActionTerms:
-        return ActionTerms.of(chain, self.target)
+        return self.target.ask(chain)
 
     def outcome(self, fit: ValueFit, log: Log, reference: Callable[[], Estimate] | None) -> Outcome:
         """Judge a fit that was made with this correction.

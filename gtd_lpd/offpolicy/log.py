@@ -9,13 +9,15 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from gtd_lpd._arrays import flat
 from gtd_lpd.data import Transitions
+from gtd_lpd.data.chain import MEMBERS, Chain
+from gtd_lpd.data.episodes import Stream
 from gtd_lpd.features.auto import categorical_columns
 from gtd_lpd.features.standard import WIDE
 from gtd_lpd.mspbe.fitting.plan import Plan
-from gtd_lpd.mspbe.fitting.prepared import Prepared, Stream
-from gtd_lpd.mspbe.moments.chain import MEMBERS, Chain
-from gtd_lpd.offpolicy.simulator.model import Simulator, flat
+from gtd_lpd.mspbe.fitting.prepared import Prepared
+from gtd_lpd.offpolicy.simulator.model import Simulator
 from gtd_lpd.offpolicy.simulator.support import Support
 
 _PILOT_STEPS = 6000  # enough to see how predictable the steps are, in a second or two

@@ -11,10 +11,10 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from sklearn.pipeline import make_pipeline
 
+from gtd_lpd._arrays import Vector
+from gtd_lpd.data.chain import FOLDS, Chain
 from gtd_lpd.features import LandmarkFeatures
 from gtd_lpd.features.auto import scale_for
-from gtd_lpd.mspbe.moments.chain import FOLDS, Chain
-from gtd_lpd.saddle.linalg import Vector
 
 _SHARES = (0.002, 0.02)  # so that a landmark gathers about 500 and 50 steps
 _EM_ROUNDS = 50

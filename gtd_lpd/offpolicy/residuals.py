@@ -16,21 +16,19 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.neighbors import NearestNeighbors
 
+from gtd_lpd._arrays import Array, Vector, flat
 from gtd_lpd.data import Transitions
+from gtd_lpd.data.chain import MEMBERS, Chain
+from gtd_lpd.data.clock import with_clock, with_steps_left
 from gtd_lpd.features.encoder import Encoder
-from gtd_lpd.features.neural.perceptron import Array
-from gtd_lpd.features.timed import with_steps_left
 from gtd_lpd.mspbe.fitting.fit import ValueFit
-from gtd_lpd.mspbe.moments.chain import MEMBERS, Chain
 from gtd_lpd.mspbe.moments.correction import Correction
 from gtd_lpd.mspbe.moments.design import Design
-from gtd_lpd.mspbe.moments.timed import with_clock
 from gtd_lpd.mspbe.moments.totals import Totals
 from gtd_lpd.offpolicy.coverage import Visits
 from gtd_lpd.offpolicy.log import Log
 from gtd_lpd.offpolicy.scoring import deviations
-from gtd_lpd.offpolicy.simulator.model import Simulator, flat
-from gtd_lpd.saddle.linalg import Vector
+from gtd_lpd.offpolicy.simulator.model import Simulator
 from gtd_lpd.trust.tally import Steps, Tally
 
 # The logged steps that share a visit's weight: the second number, if the first leaves an effective

@@ -6,12 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from gtd_lpd._arrays import Vector
+from gtd_lpd.data.action_terms import ActionTerms
 from gtd_lpd.mspbe.fitting.fit import ValueFit
 from gtd_lpd.mspbe.function import ValueFunction
-from gtd_lpd.mspbe.moments.action_terms import ActionTerms
-from gtd_lpd.mspbe.moments.target import Target
 from gtd_lpd.offpolicy.cross_checks import CrossChecks
-from gtd_lpd.saddle.linalg import Vector
+from gtd_lpd.policies.target import Target
 from gtd_lpd.trust.coverage import Coverage
 from gtd_lpd.trust.diagnostics import disagreement
 from gtd_lpd.trust.interval import Outcome, finished

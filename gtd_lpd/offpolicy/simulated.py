@@ -9,8 +9,11 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
+from gtd_lpd._arrays import Vector
 from gtd_lpd._progress import stage
 from gtd_lpd.data import Transitions
+from gtd_lpd.data.action_terms import ActionTerms
+from gtd_lpd.data.chain import Chain
 from gtd_lpd.features import NetworkFeatures
 from gtd_lpd.features.auto import network_for
 from gtd_lpd.mspbe.fitting.fit import ValueFit, fit_values
@@ -18,10 +21,7 @@ from gtd_lpd.mspbe.fitting.learning import trained_heads
 from gtd_lpd.mspbe.fitting.plan import Plan
 from gtd_lpd.mspbe.fitting.prepared import Prepared
 from gtd_lpd.mspbe.function import ValueFunction, range_of
-from gtd_lpd.mspbe.moments.action_terms import ActionTerms
-from gtd_lpd.mspbe.moments.chain import Chain
 from gtd_lpd.mspbe.moments.correction import Correction
-from gtd_lpd.mspbe.moments.target import Target
 from gtd_lpd.offpolicy.coverage import Visits, simulator_coverage
 from gtd_lpd.offpolicy.cross_checks import cross_checks
 from gtd_lpd.offpolicy.linear import Linear
@@ -30,7 +30,7 @@ from gtd_lpd.offpolicy.residuals import Residuals
 from gtd_lpd.offpolicy.scoring import outcome_of, with_coverage
 from gtd_lpd.offpolicy.simulator.env import simulate
 from gtd_lpd.offpolicy.simulator.support import Support
-from gtd_lpd.saddle.linalg import Vector
+from gtd_lpd.policies.target import Target
 from gtd_lpd.trust.finding import Finding
 from gtd_lpd.trust.interval import Outcome, sampled
 
@@ -75,7 +75,7 @@ class Simulated:
         score = with_coverage(fit, score, coverage, found.tally.effective_size)
 
         rows = sample_of(len(fit.design.chain), _HEAD_STEPS)
-        terms = ActionTerms.of(Chain.of(chain.data[rows % len(chain)]), target)
+        terms = target.ask(Chain.of(chain.data[rows % len(chain)]))
         heads = _action_effects(fit, residuals, rows, terms)
         function = function.with_q(target, heads, centred=terms.centred)
         outcome = outcome_of(fit, function, score, target, terms, cross_checks(fit, found.tally))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gtd_lpd._threads import row_blocks
+from gtd_lpd._arrays import row_blocks
 from gtd_lpd.policies.actor import Actor
 from gtd_lpd.policies.seeding import Streams, fingerprint, get_state, set_state
 from gtd_lpd.policies.snapshot import Snapshot

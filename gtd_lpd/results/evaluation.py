@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from gtd_lpd._arrays import Vector
 from gtd_lpd._files import PathLike
+from gtd_lpd.data.clock import check_times
 from gtd_lpd.features.encoder import pack_finite
-from gtd_lpd.features.timed import check_times
 from gtd_lpd.mspbe.function import ValueFunction
 from gtd_lpd.results.figures import plot
 from gtd_lpd.results.frames import evaluation_frame
@@ -21,7 +22,6 @@ from gtd_lpd.results.record import Record
 from gtd_lpd.results.report.evaluation import write_evaluation
 from gtd_lpd.results.storage import save
 from gtd_lpd.results.summary import summary
-from gtd_lpd.saddle.linalg import Vector
 from gtd_lpd.trust.finding import EvaluationWarning
 
 if TYPE_CHECKING:

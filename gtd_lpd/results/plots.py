@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from gtd_lpd._arrays import Vector
 from gtd_lpd._text import printable, quoted
 from gtd_lpd.data import Layout
 from gtd_lpd.results.record import DIRECT_MODES, Record
-from gtd_lpd.saddle.linalg import Vector
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

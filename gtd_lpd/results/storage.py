@@ -13,11 +13,12 @@ from numpy.typing import NDArray
 from gtd_lpd._files import PathLike, atomic_write, check_writable
 from gtd_lpd.data import Layout
 from gtd_lpd.data.archive import open_archive
-from gtd_lpd.features.actions import ActionCode
+from gtd_lpd.data.clock import timed_layout, with_steps_left
 from gtd_lpd.features.encoder import Encoder
 from gtd_lpd.features.state import from_state, to_state
-from gtd_lpd.features.timed import TimedEncoder, timed_layout, with_steps_left
+from gtd_lpd.features.timed import TimedEncoder
 from gtd_lpd.mspbe.function import ValueFunction
+from gtd_lpd.policies.action_code import ActionCode
 from gtd_lpd.results.record import Record, Samples
 from gtd_lpd.trust.estimates import Estimate
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gtd_lpd._arrays import Vector
 from gtd_lpd.saddle.anderson import Anderson
-from gtd_lpd.saddle.linalg import Vector
 from gtd_lpd.saddle.loop import Candidates, Check
 from gtd_lpd.saddle.lpd import Iteration
 from gtd_lpd.saddle.problem import no_prox

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from gtd_lpd.saddle.linalg import Vector
+from gtd_lpd._arrays import Vector
 
 _SMALL = 1000  # variables
 # A long memory pays on small problems; on large ones it would cost more than the products.

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gtd_lpd.saddle.linalg import Vector
+from gtd_lpd._arrays import Vector
 from gtd_lpd.saddle.loop import DivergenceError
 from gtd_lpd.saddle.problem import NAMES, Player
 

@@ -4,8 +4,9 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
+from gtd_lpd._arrays import Matrix, Vector
 from gtd_lpd._checks import check_int, check_real
-from gtd_lpd.saddle.linalg import Matrix, Vector, as_matrix, as_vector, check_adjoint, operator
+from gtd_lpd.saddle.linalg import as_matrix, as_vector, check_adjoint, operator
 from gtd_lpd.saddle.problem import SaddleProblem
 from gtd_lpd.saddle.smooth import Quadratic
 

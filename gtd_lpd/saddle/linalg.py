@@ -5,11 +5,9 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-Vector = NDArray[Any]  # of float64, which the stubs of many NumPy operations do not keep
-Matrix = Any  # a 2-D array, a sparse matrix or a LinearOperator
+from gtd_lpd._arrays import Matrix, Vector
 
 _EXACT_SIZE = 300
 # Lanczos approaches a norm from below, and step sizes need a bound from above.

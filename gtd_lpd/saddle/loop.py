@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gtd_lpd.saddle.linalg import Vector
+from gtd_lpd._arrays import Vector
 from gtd_lpd.saddle.problem import Point
 
 

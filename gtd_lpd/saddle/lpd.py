@@ -11,7 +11,7 @@ from itertools import count
 
 import numpy as np
 
-from gtd_lpd.saddle.linalg import Vector
+from gtd_lpd._arrays import Vector
 from gtd_lpd.saddle.loop import Candidates, Method
 from gtd_lpd.saddle.problem import Player, Point
 from gtd_lpd.saddle.steps import Steps, constant_steps, curvatures, direct_steps

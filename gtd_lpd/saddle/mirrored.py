@@ -13,8 +13,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
+from gtd_lpd._arrays import Vector
 from gtd_lpd.saddle.accelerated import accelerated, restarted
-from gtd_lpd.saddle.linalg import Vector
 from gtd_lpd.saddle.loop import Check, Method, OnCheck, Solution, drive
 from gtd_lpd.saddle.lpd import Iteration
 from gtd_lpd.saddle.problem import Player, Prox, no_prox

@@ -6,7 +6,7 @@ from itertools import count
 
 import numpy as np
 
-from gtd_lpd.saddle.linalg import Vector
+from gtd_lpd._arrays import Vector
 from gtd_lpd.saddle.loop import Method, blend
 from gtd_lpd.saddle.problem import NAMES, Player, Point, SaddleProblem, no_prox, players_of
 from gtd_lpd.saddle.smooth import EIGEN_SIZE, Quadratic, Smooth

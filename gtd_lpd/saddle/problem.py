@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gtd_lpd._arrays import Matrix, Vector
 from gtd_lpd._checks import check_real
-from gtd_lpd.saddle.linalg import Matrix, Vector, as_matrix, as_vector, check_adjoint, norm_bound
+from gtd_lpd.saddle.linalg import as_matrix, as_vector, check_adjoint, norm_bound
 from gtd_lpd.saddle.smooth import Quadratic, Smooth
 
 Prox = Callable[[Vector, float], Vector]

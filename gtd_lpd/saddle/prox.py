@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gtd_lpd._arrays import Vector
 from gtd_lpd._checks import check_real
-from gtd_lpd.saddle.linalg import Vector
 from gtd_lpd.saddle.problem import Prox
 
 __all__ = ["ball", "box", "l1", "nonnegative", "simplex"]

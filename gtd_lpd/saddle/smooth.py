@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gtd_lpd._arrays import Matrix, Vector
 from gtd_lpd._checks import check_real
-from gtd_lpd.saddle.linalg import Matrix, Vector, as_matrix, as_vector, norm_bound, to_dense
+from gtd_lpd.saddle.linalg import as_matrix, as_vector, norm_bound, to_dense
 
 EIGEN_SIZE = 2000
 

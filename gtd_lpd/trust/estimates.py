@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import stdtrit
 
+from gtd_lpd._arrays import Vector
 from gtd_lpd.mspbe.fitting.fit import ValueFit
 from gtd_lpd.mspbe.moments.blocks import BlockSums, block_labels
 from gtd_lpd.mspbe.moments.design import Design
-from gtd_lpd.saddle.linalg import Vector
 
 ENOUGH_EPISODES = 30  # for a mean and its deviation to be near their limits
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from gtd_lpd.data.chain import Chain
 from gtd_lpd.mspbe.fitting.fit import ValueFit
-from gtd_lpd.mspbe.moments.chain import Chain
 
 # A gap counts if it exceeds the noise, held within these shares of the values.
 _VISIBLE = (0.001, 0.02)

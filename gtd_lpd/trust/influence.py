@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gtd_lpd._arrays import Matrix, Vector
 from gtd_lpd.features.base import Kind
 from gtd_lpd.mspbe.fitting.fit import ValueFit
 from gtd_lpd.mspbe.fitting.induction import Induction
@@ -19,7 +20,6 @@ from gtd_lpd.mspbe.moments.design import Design
 from gtd_lpd.mspbe.solver.scan import Scan
 from gtd_lpd.mspbe.solver.solve import minimise
 from gtd_lpd.mspbe.solver.system import MSPBEFit
-from gtd_lpd.saddle.linalg import Matrix, Vector
 from gtd_lpd.trust.tally import Steps
 
 # A table's rare entries matter to its coverage. Other weights only size an interval.

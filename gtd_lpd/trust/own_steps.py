@@ -3,10 +3,10 @@
 from dataclasses import replace
 
 from gtd_lpd.data import Transitions
+from gtd_lpd.data.episodes import Stream
 from gtd_lpd.data.frames import Frames
 from gtd_lpd.mspbe.fitting.fit import fit_values
 from gtd_lpd.mspbe.fitting.plan import Plan
-from gtd_lpd.mspbe.fitting.prepared import Stream
 from gtd_lpd.mspbe.images import for_shrunken, for_whole
 from gtd_lpd.trust.interval import Outcome, on_policy
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gtd_lpd.saddle.linalg import Vector
+from gtd_lpd._arrays import Vector
 from gtd_lpd.trust.estimates import Estimate, norm, quantile
 from gtd_lpd.trust.score import Score
 

@@ -11,9 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from gtd_lpd._arrays import Vector
 from gtd_lpd._options import LEVEL
 from gtd_lpd.mspbe.moments.blocks import BlockSums
-from gtd_lpd.saddle.linalg import Vector
 from gtd_lpd.trust.coverage import Coverage
 from gtd_lpd.trust.estimates import Estimate, norm, quantile
 from gtd_lpd.trust.tally import Steps

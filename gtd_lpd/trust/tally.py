@@ -12,15 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gtd_lpd._arrays import Vector
+from gtd_lpd.data.chain import Chain
+from gtd_lpd.data.clock import with_clock
 from gtd_lpd.features.encoder import Encoder
 from gtd_lpd.mspbe.fitting.fit import ValueFit
 from gtd_lpd.mspbe.fitting.horizon import induction_design
 from gtd_lpd.mspbe.moments.blocks import BlockSums, block_labels
-from gtd_lpd.mspbe.moments.chain import Chain
 from gtd_lpd.mspbe.moments.correction import Correction
 from gtd_lpd.mspbe.moments.design import Design
-from gtd_lpd.mspbe.moments.timed import with_clock
-from gtd_lpd.saddle.linalg import Vector
 from gtd_lpd.trust.estimates import episode_returns
 
 

@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 
-from gtd_lpd import streaming
 from gtd_lpd.data import batches, read_transitions
 from gtd_lpd.data.logs.formats import decode, frames
 
@@ -22,7 +21,7 @@ def read(tmp_path):
 
 @pytest.fixture
 def tiny_batches(monkeypatch):
-    monkeypatch.setattr(streaming, "MAX_CHUNK", 100)
+    monkeypatch.setattr("gtd_lpd.data.episodes.MAX_BATCH", 100)
     monkeypatch.setattr(batches, "BATCH_ROWS", 40)
     monkeypatch.setattr(batches, "_SHARE_ROWS", 20)
     monkeypatch.setattr(frames, "CHUNK_ROWS", 17)

@@ -15,7 +15,6 @@ from sklearn.preprocessing import (
 )
 
 import gtd_lpd as gl
-from gtd_lpd.mspbe.fitting import prepared
 from tests.oracles import changed, dense, linear_system, moments_by_loop, random_chain, rms
 
 
@@ -95,7 +94,7 @@ def test_streaming_one_long_episode_invents_no_start_states(monkeypatch):
     data = changed(
         data, next_obs=np.roll(data.obs, -1), terminated=[0] * 5000, truncated=[0] * 5000
     )
-    monkeypatch.setattr(prepared, "MAX_CHUNK", 1000)
+    monkeypatch.setattr("gtd_lpd.data.episodes.MAX_BATCH", 1000)
     with pytest.warns(gl.EvaluationWarning, match="No episode finished"):
         result = gl.evaluate_transitions(data, gamma=0.5)
     assert result.n_transitions == 5000
@@ -134,7 +133,7 @@ def test_auto_features_find_the_two_dimensions_that_matter(car):
 def test_streaming_equals_fitting_at_once(car, monkeypatch, features, decay):
     estimator = gl.MSPBEEstimator(features=features, trace_decay=decay, solver="lstd")
     whole = clone(estimator).fit(car)
-    monkeypatch.setattr(prepared, "MAX_CHUNK", 6000)
+    monkeypatch.setattr("gtd_lpd.data.episodes.MAX_BATCH", 6000)
     streamed = clone(estimator).fit(car)
     assert dense(streamed.weights_).shape == whole.weights_.shape
     np.testing.assert_allclose(streamed.predict(car.obs), whole.predict(car.obs), atol=1e-6)

@@ -8,9 +8,9 @@ import pytest
 from scipy.optimize import brentq
 
 import gtd_lpd as gl
-from gtd_lpd.features.actions import ActionCode
-from gtd_lpd.mspbe.moments.chain import Chain
+from gtd_lpd.data.chain import Chain
 from gtd_lpd.offpolicy.calibration import check_probabilities
+from gtd_lpd.policies.action_code import ActionCode
 
 ARMS = {"treat": lambda group: 1, "wait": lambda group: 0}
 CHANCES = np.array([0.2, 0.5, 0.7])

@@ -84,7 +84,7 @@ def test_visits_in_a_long_log(tmp_path, monkeypatch):
     log = trial(4).assign(advice=1)
     log.to_parquet(tmp_path / "log.parquet", row_group_size=500)
     whole = treating(log, horizon=3)
-    monkeypatch.setattr("gtd_lpd.streaming.MAX_CHUNK", 1000)
+    monkeypatch.setattr("gtd_lpd.data.episodes.MAX_BATCH", 1000)
     monkeypatch.setattr("gtd_lpd.data.batches.BATCH_ROWS", 1000)
     options = {"gamma": 1, "horizon": 3, "last_row": "terminated"}
     long = gl.evaluate_transitions(tmp_path, policy=gl.ColumnPolicy("advice"), **options)

@@ -68,7 +68,7 @@ def test_a_gap_between_two_policies_is_not_put_down_to_the_limit():
 
 @pytest.mark.usefixtures("no_matplotlib")
 def test_a_streamed_run_and_a_comparison_name_the_limit(monkeypatch, tmp_path):
-    monkeypatch.setattr("gtd_lpd.mspbe.fitting.prepared.MAX_CHUNK", 400)
+    monkeypatch.setattr("gtd_lpd.data.episodes.MAX_BATCH", 400)
     run, right, left = {"n_steps": 800, "seed": 0, "features": "pca"}, lambda obs: 2, lambda obs: 0
     streamed = gl.evaluate_policy(brief, right, **run)
     for shown in streamed, gl.compare_policies(brief, {"right": right, "left": left}, **run):

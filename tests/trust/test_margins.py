@@ -8,10 +8,8 @@ import pytest
 from scipy import stats
 
 import gtd_lpd as gl
-from gtd_lpd import streaming
 from gtd_lpd.cli import main
 from gtd_lpd.data import batches
-from gtd_lpd.mspbe.fitting import prepared
 from tests.oracles import ignoring
 
 COIN = gl.StochasticPolicy(lambda state: [0.5, 0.5])
@@ -70,8 +68,7 @@ def test_bad_levels(level):
 
 @pytest.fixture
 def small_batches(monkeypatch):
-    for module in streaming, prepared:
-        monkeypatch.setattr(module, "MAX_CHUNK", 500)
+    monkeypatch.setattr("gtd_lpd.data.episodes.MAX_BATCH", 500)
     monkeypatch.setattr(batches, "BATCH_ROWS", 700)
 
 
@@ -102,7 +99,7 @@ def test_one_lucky_row_names_no_winner(tmp_path):
 @pytest.mark.usefixtures("small_batches")
 @pytest.mark.parametrize("horizon", [None, 10])
 def test_a_long_run_has_the_noise_of_all_its_episodes(monkeypatch, horizon):
-    monkeypatch.setattr("gtd_lpd.mspbe.fitting.prepared.MAX_CHUNK", 500)
+    monkeypatch.setattr("gtd_lpd.data.episodes.MAX_BATCH", 500)
     run = {"n_steps": 6000, "seed": 0}
     options = {"behavior_policy": "random", "gamma": 0.9, "horizon": horizon}
     walk = np.tile([0.1, 0.4, 0.4, 0.1], (16, 1))

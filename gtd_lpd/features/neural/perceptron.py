@@ -9,10 +9,9 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
-Array = NDArray[Any]
+from gtd_lpd._arrays import Array
 
 _CHUNK = 1024  # rows whose activations stay in the cache
 _KINK_SPREAD = 0.5  # of the first biases, so that the kinks do not all pass through the mean

@@ -5,7 +5,7 @@ On small regression networks it needs a fraction of Adam's passes.
 
 import numpy as np
 
-from gtd_lpd.features.neural.perceptron import Array
+from gtd_lpd._arrays import Array
 
 _MOMENTUM = 0.9
 _GRAM_MEMORY = 0.95

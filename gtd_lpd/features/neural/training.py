@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from gtd_lpd._arrays import Array
 from gtd_lpd._progress import stage
-from gtd_lpd.features.neural.perceptron import Array, backward, forward
+from gtd_lpd.features.neural.perceptron import backward, forward
 from gtd_lpd.features.neural.soap import Soap
 
 WEIGHT_DECAY = 0.03

@@ -10,6 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.base import clone
 
+from gtd_lpd.data.action_terms import ActionTerms
+from gtd_lpd.data.chain import Chain
 from gtd_lpd.features import LearnedFeatures, MultiScaleTiles, NetworkFeatures, SmoothFeatures
 from gtd_lpd.features.auto import featurizers, network_for, shapes_if_wide
 from gtd_lpd.features.base import Kind
@@ -17,8 +19,6 @@ from gtd_lpd.features.encoder import Encoder
 from gtd_lpd.mspbe.fitting.learning import averaged, cross_fitted, started, trace_decay
 from gtd_lpd.mspbe.fitting.plan import Plan
 from gtd_lpd.mspbe.fitting.training import Training
-from gtd_lpd.mspbe.moments.action_terms import ActionTerms
-from gtd_lpd.mspbe.moments.chain import Chain
 from gtd_lpd.mspbe.moments.correction import Correction
 from gtd_lpd.mspbe.moments.design import Design
 

@@ -10,8 +10,12 @@ from functools import cached_property, partial
 import numpy as np
 import scipy.sparse as sp
 
+from gtd_lpd._arrays import Vector
 from gtd_lpd._progress import stage
 from gtd_lpd.data import Transitions
+from gtd_lpd.data.chain import Chain
+from gtd_lpd.data.clock import with_clock
+from gtd_lpd.data.episodes import Stream
 from gtd_lpd.features.base import Kind
 from gtd_lpd.features.encoder import Encoder
 from gtd_lpd.mspbe.fitting.candidates import for_streaming
@@ -19,20 +23,17 @@ from gtd_lpd.mspbe.fitting.horizon import InductionCandidate, candidate_for, ind
 from gtd_lpd.mspbe.fitting.induction import Induction
 from gtd_lpd.mspbe.fitting.plan import Plan
 from gtd_lpd.mspbe.fitting.pool import Pool, Reducer
-from gtd_lpd.mspbe.fitting.prepared import Prepared, Rest, Stream
+from gtd_lpd.mspbe.fitting.prepared import Prepared, Rest
 from gtd_lpd.mspbe.fitting.prior import Prior, known_zeros
 from gtd_lpd.mspbe.fitting.residual import Residual, later_residual
 from gtd_lpd.mspbe.fitting.selection import ROUGH, HeldOut, Selection, select
 from gtd_lpd.mspbe.moments.blocks import BlockSums
 from gtd_lpd.mspbe.moments.build import Moments, moments_of
-from gtd_lpd.mspbe.moments.chain import Chain
 from gtd_lpd.mspbe.moments.correction import Correction
 from gtd_lpd.mspbe.moments.design import Design
-from gtd_lpd.mspbe.moments.timed import with_clock
 from gtd_lpd.mspbe.moments.totals import Totals
 from gtd_lpd.mspbe.solver.solve import minimise, warn_if_unconverged
 from gtd_lpd.mspbe.solver.system import MSPBEFit, Settings, System
-from gtd_lpd.saddle.linalg import Vector
 
 # Traces make A dense. With more features than this, keeping the steps takes less memory.
 _MAX_TRACED = 2000

@@ -16,12 +16,12 @@ from scipy.stats import rankdata
 from sklearn.model_selection import PredefinedSplit, cross_val_predict
 from sklearn.tree import DecisionTreeRegressor
 
+from gtd_lpd._arrays import flat
 from gtd_lpd.data import Transitions
-from gtd_lpd.data.continuity import flat
+from gtd_lpd.data.chain import FOLDS
+from gtd_lpd.data.episodes import Stream
 from gtd_lpd.features.standard import WIDE
 from gtd_lpd.mspbe.fitting.plan import Plan
-from gtd_lpd.mspbe.fitting.prepared import Stream
-from gtd_lpd.mspbe.moments.chain import FOLDS
 
 _FEWEST = 10  # episodes of one length; fewer may tie by chance
 _CERTAIN = 0.9  # the share of the episodes that reach a step which must terminate there

@@ -12,16 +12,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from gtd_lpd._checks import refuse_if_large
+from gtd_lpd.data.chain import Chain
+from gtd_lpd.data.clock import with_clock
 from gtd_lpd.features import LearnedFeatures
 from gtd_lpd.features.cells import MAX_FEATURES
 from gtd_lpd.features.encoder import Encoder
 from gtd_lpd.features.timed import TimedEncoder
 from gtd_lpd.mspbe.fitting.candidates import Candidate, must_learn
 from gtd_lpd.mspbe.fitting.plan import Plan
-from gtd_lpd.mspbe.moments.chain import Chain
 from gtd_lpd.mspbe.moments.correction import Correction
 from gtd_lpd.mspbe.moments.design import Design
-from gtd_lpd.mspbe.moments.timed import with_clock
 
 ANY_LOG = 10_000  # steps; a horizon up to this may be a time limit that a small log never met
 # As shares of the horizon. They crowd near its end, where values change fastest.

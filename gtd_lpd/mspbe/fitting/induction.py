@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from scipy.linalg import pinvh
 from scipy.sparse.linalg import splu
 
+from gtd_lpd._arrays import Matrix, Vector
 from gtd_lpd._threads import one_blas_thread
 from gtd_lpd.features.base import Kind
 from gtd_lpd.mspbe.fitting.prior import Prior, terminal_entries
@@ -23,7 +24,6 @@ from gtd_lpd.mspbe.moments.design import Design
 from gtd_lpd.mspbe.moments.totals import Totals
 from gtd_lpd.mspbe.solver.factored import shifted
 from gtd_lpd.mspbe.solver.lstd import SOLVED
-from gtd_lpd.saddle.linalg import Matrix, Vector
 
 _SINGULAR = 1e-11  # of C's diagonal; anything smaller is rounding
 _FADED = 1e-9  # of the first step's weights; later steps no longer affect the start value

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gtd_lpd.features.neural.perceptron import Array, in_chunks
-from gtd_lpd.mspbe.moments.chain import Chain
+from gtd_lpd._arrays import Array
+from gtd_lpd.data.chain import Chain
+from gtd_lpd.features.neural.perceptron import in_chunks
 from gtd_lpd.mspbe.solver.scan import Scan
 
 _TRACE_DECAY = 0.8

@@ -11,15 +11,15 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from gtd_lpd._arrays import Vector
 from gtd_lpd._threads import one_blas_thread
+from gtd_lpd.data.action_terms import ActionTerms
+from gtd_lpd.data.chain import MEMBERS, Chain
 from gtd_lpd.features import NetworkFeatures
 from gtd_lpd.features.neural.perceptron import initial_layers, mean_of
 from gtd_lpd.features.neural.training import WEIGHT_DECAY, Regression, rounded, train
 from gtd_lpd.mspbe.fitting.last_layer import solve_last_layer
-from gtd_lpd.mspbe.moments.action_terms import ActionTerms
-from gtd_lpd.mspbe.moments.chain import MEMBERS, Chain
 from gtd_lpd.mspbe.solver.scan import Scan
-from gtd_lpd.saddle.linalg import Vector
 
 # Lambda at these unexplained shares of the returns. A lower one leaves more of the network's errors
 # in its targets, and less of the returns' noise.

@@ -9,17 +9,17 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from gtd_lpd._arrays import Matrix, Vector
+from gtd_lpd.data.chain import Chain
+from gtd_lpd.data.clock import with_clock
 from gtd_lpd.features.encoder import Encoder
 from gtd_lpd.mspbe.fitting.horizon import induction_design
 from gtd_lpd.mspbe.fitting.induction import stage_moments
 from gtd_lpd.mspbe.moments.blocks import Returns
 from gtd_lpd.mspbe.moments.build import Moments, moments_of
-from gtd_lpd.mspbe.moments.chain import Chain
 from gtd_lpd.mspbe.moments.correction import Correction
 from gtd_lpd.mspbe.moments.design import Design
-from gtd_lpd.mspbe.moments.timed import with_clock
 from gtd_lpd.mspbe.moments.totals import Totals
-from gtd_lpd.saddle.linalg import Matrix, Vector
 
 
 @dataclass(frozen=True, eq=False)

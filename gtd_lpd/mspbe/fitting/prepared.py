@@ -2,35 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from itertools import islice
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from gtd_lpd._progress import stage
 from gtd_lpd._threads import one_blas_thread
-from gtd_lpd.data import Layout, Transitions
+from gtd_lpd.data import Transitions, episodes
+from gtd_lpd.data.chain import Chain, batches
+from gtd_lpd.data.episodes import Stream
 from gtd_lpd.features.encoder import Encoder
 from gtd_lpd.mspbe.fitting.candidates import encoders_for, must_learn
 from gtd_lpd.mspbe.fitting.plan import Plan
-from gtd_lpd.mspbe.moments.build import MAX_CHUNK, chunk_size
-from gtd_lpd.mspbe.moments.chain import Chain, batches
+from gtd_lpd.mspbe.moments.build import chunk_size
 
 T = TypeVar("T")
-# Applies a function to each further batch of transitions, wherever the batch is. It can be rerun.
-Stream = Callable[[Callable[[Transitions], Any]], Iterable[Any]]
 
 # Squares of rewards beyond these leave the range of floats.
 _REWARD_RANGE = (1e-100, 1e100)
-SAMPLE_BYTES = 2**29  # of observations, kept to choose the features on
-
-
-def sample_size(layout: Layout) -> int:
-    """Return how many steps of a long run are held in memory, for the features to learn from."""
-    return min(MAX_CHUNK, SAMPLE_BYTES // max(layout.size * layout.dtype.itemsize, 1) + 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +46,7 @@ class Prepared:
     def of(cls, plan: Plan, data: Transitions, *, off_policy: Sequence[bool]) -> Prepared:
         """Prepare for these kinds of fit."""
         _check_rewards(data)
-        chain, size = next(batches(data, MAX_CHUNK, plan.stationary)), MAX_CHUNK
+        chain, size = next(batches(data, episodes.MAX_BATCH, plan.stationary)), episodes.MAX_BATCH
         found = cache(lambda kind: encoders_for(plan, chain, off_policy=kind))
         # Only the automatic choice depends on the kind.
         encoders = {kind: found(kind and plan.features == "auto") for kind in off_policy}

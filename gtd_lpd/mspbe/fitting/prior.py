@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import breadth_first_order
 
+from gtd_lpd._arrays import Vector
 from gtd_lpd.features import LearnedFeatures
 from gtd_lpd.features.base import Kind
 from gtd_lpd.features.encoder import CONSTANT_SAMPLE, fit_ones
@@ -17,7 +18,6 @@ from gtd_lpd.mspbe.moments.design import Design
 from gtd_lpd.mspbe.moments.totals import Totals
 from gtd_lpd.mspbe.solver.factored import Factored, shifted
 from gtd_lpd.mspbe.solver.system import Settings, System
-from gtd_lpd.saddle.linalg import Vector
 
 _FINITE = "use gamma below 1, or horizon=H for the return of the first H steps"
 # Off-policy, the few usable steps of a rare state may all loop back to it by chance.

@@ -9,16 +9,16 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+from gtd_lpd._arrays import Vector
+from gtd_lpd.data.chain import Chain
+from gtd_lpd.data.clock import with_clock
 from gtd_lpd.features.encoder import Encoder
 from gtd_lpd.mspbe.fitting.prior import Prior
 from gtd_lpd.mspbe.moments.blocks import Returns
 from gtd_lpd.mspbe.moments.build import Moments
-from gtd_lpd.mspbe.moments.chain import Chain
 from gtd_lpd.mspbe.moments.design import Design
-from gtd_lpd.mspbe.moments.timed import with_clock
 from gtd_lpd.mspbe.moments.totals import Totals
 from gtd_lpd.mspbe.solver.system import System
-from gtd_lpd.saddle.linalg import Vector
 
 # Pseudo-visits that hold the step back. The first batch's A says little about a landmark that has
 # only a few visits there, and an undamped step would overshoot.

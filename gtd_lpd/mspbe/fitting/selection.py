@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
+from gtd_lpd._arrays import Vector
 from gtd_lpd._threads import side_by_side
 from gtd_lpd.mspbe.fitting.candidates import Candidate
 from gtd_lpd.mspbe.fitting.horizon import InductionCandidate, induction_design
@@ -19,7 +20,6 @@ from gtd_lpd.mspbe.moments.design import Design
 from gtd_lpd.mspbe.moments.totals import Totals
 from gtd_lpd.mspbe.solver.solve import minimise
 from gtd_lpd.mspbe.solver.system import Settings
-from gtd_lpd.saddle.linalg import Vector
 
 # Enough to rank fits and to size their error. It is the same for every solver and mode, so that
 # they all get the same problem to solve.

@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from gtd_lpd.mspbe.moments.chain import Chain
+from gtd_lpd._arrays import Vector
+from gtd_lpd.data.chain import Chain
 from gtd_lpd.mspbe.moments.design import Design
-from gtd_lpd.saddle.linalg import Vector
 
 # Every batch but the first merges its blocks into this many, so that memory stays small. They fix
 # its deviation to 3 %.

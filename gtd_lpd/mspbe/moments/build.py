@@ -12,22 +12,21 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from gtd_lpd._arrays import Matrix, Vector
 from gtd_lpd._checks import check_real
 from gtd_lpd._types import Policy
 from gtd_lpd.data import Transitions
+from gtd_lpd.data.chain import Chain, split_points
+from gtd_lpd.data.episodes import MAX_BATCH
 from gtd_lpd.features.base import Kind
 from gtd_lpd.features.encoder import Encoder
-from gtd_lpd.mspbe.moments.action_terms import ActionTerms
-from gtd_lpd.mspbe.moments.chain import Chain, split_points
 from gtd_lpd.mspbe.moments.design import Design
-from gtd_lpd.mspbe.moments.recorded import target_of
-from gtd_lpd.mspbe.moments.target import Target
 from gtd_lpd.mspbe.solver.factored import Factored, Traced
 from gtd_lpd.mspbe.solver.metric import ALWAYS_WHITEN
 from gtd_lpd.mspbe.solver.scan import Scan
-from gtd_lpd.saddle.linalg import Matrix, Vector
+from gtd_lpd.policies.recorded import target_of
+from gtd_lpd.policies.target import Target
 
-MAX_CHUNK = 250_000  # steps
 _MIN_CHUNK = 1000
 _ROWS_A_FEATURE = 10  # from which the product has fewer entries than its factors
 _CHUNK_ENTRIES = 60_000_000  # of features
@@ -133,7 +132,7 @@ def build_moments(
     target = None if policy is None else _discrete_target(policy, data, deterministic)
     chains = (Chain.of(data[i:j]) for i, j in pairwise(bounds))
     designs = (
-        Design.of(chain, encoder, gamma, None if target is None else ActionTerms.of(chain, target))
+        Design.of(chain, encoder, gamma, None if target is None else target.ask(chain))
         for chain in chains
     )
     pooled = reduce(add, (moments_of(design, decay, explicit=True) for design in designs))
@@ -163,7 +162,7 @@ def check_transitions(data: Any) -> None:
 def chunk_size(encoder: Encoder, data: Transitions) -> int:
     """Return how many steps' features may be held at once."""
     width = encoder.transform(data.obs[:2]).size / min(len(data), 2)
-    return int(np.clip(_CHUNK_ENTRIES // max(width, 1), _MIN_CHUNK, MAX_CHUNK))
+    return int(np.clip(_CHUNK_ENTRIES // max(width, 1), _MIN_CHUNK, MAX_BATCH))
 
 
 def moments_of(

@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
+from gtd_lpd.data.action_terms import ActionTerms
+from gtd_lpd.data.chain import Chain
 from gtd_lpd.features import NetworkFeatures
 from gtd_lpd.features.encoder import Encoder
-from gtd_lpd.mspbe.moments.action_terms import ActionTerms
-from gtd_lpd.mspbe.moments.chain import Chain
 from gtd_lpd.mspbe.moments.design import Design
 
 

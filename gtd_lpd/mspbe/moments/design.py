@@ -13,14 +13,14 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from gtd_lpd._arrays import Vector
+from gtd_lpd.data.action_terms import ActionTerms
+from gtd_lpd.data.chain import Chain
 from gtd_lpd.features.base import Kind
 from gtd_lpd.features.encoder import Encoder, Rows
-from gtd_lpd.mspbe.moments.action_terms import ActionTerms
-from gtd_lpd.mspbe.moments.chain import Chain
 from gtd_lpd.mspbe.moments.compress import compressed
 from gtd_lpd.mspbe.solver.factored import Product
 from gtd_lpd.mspbe.solver.scan import Scan
-from gtd_lpd.saddle.linalg import Vector
 
 
 @dataclass(frozen=True, eq=False)

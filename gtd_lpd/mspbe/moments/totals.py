@@ -6,10 +6,10 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from gtd_lpd._arrays import Vector
 from gtd_lpd.data import Transitions
 from gtd_lpd.mspbe.moments.design import Design
 from gtd_lpd.mspbe.solver.scan import Scan
-from gtd_lpd.saddle.linalg import Vector
 
 
 @dataclass(frozen=True)

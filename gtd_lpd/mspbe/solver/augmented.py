@@ -13,6 +13,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from gtd_lpd._arrays import Vector
 from gtd_lpd.mspbe.solver.factored import Factored, row_sums, row_values, shifted
 from gtd_lpd.mspbe.solver.kernels import pair_product
 from gtd_lpd.mspbe.solver.metric import Metric
@@ -20,7 +21,6 @@ from gtd_lpd.mspbe.solver.scaling import scaled_pair, scales
 from gtd_lpd.mspbe.solver.system import Settings, System
 from gtd_lpd.mspbe.solver.turns import PATIENCE, Attempt
 from gtd_lpd.saddle import prox
-from gtd_lpd.saddle.linalg import Vector
 from gtd_lpd.saddle.mirrored import PairProduct, least_curvature, solve_mirrored
 from gtd_lpd.saddle.problem import no_prox
 

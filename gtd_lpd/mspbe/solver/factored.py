@@ -13,11 +13,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
+from gtd_lpd._arrays import Matrix, Vector, row_blocks
 from gtd_lpd._checks import refuse_if_large
-from gtd_lpd._threads import row_blocks
 from gtd_lpd.mspbe.solver import kernels
 from gtd_lpd.mspbe.solver.scan import Scan
-from gtd_lpd.saddle.linalg import Matrix, Vector, to_dense
+from gtd_lpd.saddle.linalg import to_dense
 
 _BLOCK_ENTRIES = 4_000_000  # of a dense temporary: 32 MB
 _MIN_BLOCK = 32  # columns; narrower blocks waste the passes over the rows

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from gtd_lpd._arrays import Matrix, Vector
 from gtd_lpd.mspbe.solver.kernels import as_csr, pair_product, triangular_solves
 from gtd_lpd.mspbe.solver.metric import Metric, sandwich
 from gtd_lpd.mspbe.solver.scaling import equilibrated, scaled_pair, scales
@@ -19,7 +20,6 @@ from gtd_lpd.mspbe.solver.sweeps import Swept
 from gtd_lpd.mspbe.solver.system import Settings, System, reference_norm
 from gtd_lpd.mspbe.solver.turns import PATIENCE, Attempt, in_turn
 from gtd_lpd.saddle import SaddleProblem, Smooth
-from gtd_lpd.saddle.linalg import Matrix, Vector
 from gtd_lpd.saddle.mirrored import PairProduct, solve_mirrored
 from gtd_lpd.saddle.problem import Point
 from gtd_lpd.saddle.solver import solve_until

@@ -10,7 +10,7 @@ from types import ModuleType
 import numpy as np
 import scipy.sparse as sp
 
-from gtd_lpd.saddle.linalg import Matrix, Vector
+from gtd_lpd._arrays import Matrix, Vector
 from gtd_lpd.saddle.mirrored import PairProduct
 
 compiled: ModuleType | None

@@ -8,11 +8,12 @@ import scipy.sparse as sp
 from scipy.linalg import lu_factor, lu_solve
 from scipy.sparse.linalg import LinearOperator, gmres, splu
 
+from gtd_lpd._arrays import Matrix, Vector
 from gtd_lpd._checks import refuse_if_large
 from gtd_lpd.mspbe.solver.factored import Factored, Traced, shifted
 from gtd_lpd.mspbe.solver.metric import MAX_WHITEN, RANK_CUTOFF, Metric, sandwich
 from gtd_lpd.mspbe.solver.system import Settings, System, reference_norm
-from gtd_lpd.saddle.linalg import Matrix, Vector, to_dense
+from gtd_lpd.saddle.linalg import to_dense
 
 # Makes a singular system factorisable. Refinement then removes its effect.
 _SHIFT = 1e-9

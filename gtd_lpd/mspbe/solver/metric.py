@@ -7,7 +7,8 @@ import scipy.sparse as sp
 from scipy.linalg.lapack import dpotrf, dtrtri
 from scipy.sparse.linalg import LinearOperator
 
-from gtd_lpd.saddle.linalg import Matrix, Vector, operator, to_dense
+from gtd_lpd._arrays import Matrix, Vector
+from gtd_lpd.saddle.linalg import operator, to_dense
 
 ALWAYS_WHITEN = 1000  # features
 MAX_WHITEN = 5000

@@ -10,12 +10,13 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import cholesky, solve_triangular
 
+from gtd_lpd._arrays import Matrix, Vector
 from gtd_lpd.mspbe.solver.augmented import solve_augmented
 from gtd_lpd.mspbe.solver.metric import MAX_WHITEN, Metric, diagonal_of, sandwich
 from gtd_lpd.mspbe.solver.system import Settings, System
 from gtd_lpd.mspbe.solver.turns import Attempt, in_turn
 from gtd_lpd.saddle import SaddleProblem, Smooth, prox
-from gtd_lpd.saddle.linalg import Matrix, Vector, norm_bound
+from gtd_lpd.saddle.linalg import norm_bound
 from gtd_lpd.saddle.problem import Point
 from gtd_lpd.saddle.solver import solve_until
 

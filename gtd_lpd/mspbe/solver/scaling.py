@@ -3,9 +3,9 @@
 import numpy as np
 import scipy.sparse as sp
 
+from gtd_lpd._arrays import Matrix, Vector
 from gtd_lpd.mspbe.solver.kernels import pair_product
 from gtd_lpd.mspbe.solver.metric import diagonal_of
-from gtd_lpd.saddle.linalg import Matrix, Vector
 from gtd_lpd.saddle.mirrored import PairProduct
 
 _SWEEPS = 100  # of occupancy; it need only be roughly right

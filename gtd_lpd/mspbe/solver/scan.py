@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg.lapack import dtbtrs
 
+from gtd_lpd._arrays import Vector
 from gtd_lpd.mspbe.solver import kernels
-from gtd_lpd.saddle.linalg import Vector
 
 
 class Scan:

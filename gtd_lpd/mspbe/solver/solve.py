@@ -9,13 +9,14 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 from sklearn.exceptions import ConvergenceWarning
 
+from gtd_lpd._arrays import Matrix, Vector
 from gtd_lpd._threads import one_blas_thread
 from gtd_lpd.mspbe.solver.fixed_point import solve_fixed_point
 from gtd_lpd.mspbe.solver.lstd import SOLVED, solve_directly
 from gtd_lpd.mspbe.solver.metric import ALWAYS_WHITEN, MAX_WHITEN, Metric
 from gtd_lpd.mspbe.solver.penalised import solve_penalised
 from gtd_lpd.mspbe.solver.system import MSPBEFit, Settings, System
-from gtd_lpd.saddle.linalg import Matrix, Vector, as_matrix, as_vector, to_dense
+from gtd_lpd.saddle.linalg import as_matrix, as_vector, to_dense
 
 _ROUGH_TOL = 1e-3  # so few digits do not repay whitening
 _MAX_L1 = 1e100  # times b: it zeroes every weight, and stays finite

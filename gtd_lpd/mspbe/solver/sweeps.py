@@ -11,8 +11,8 @@ sweeps and no product with B. That saving is known as Eisenstat's trick.
 
 import numpy as np
 
+from gtd_lpd._arrays import Vector
 from gtd_lpd.mspbe.solver.kernels import Sweep
-from gtd_lpd.saddle.linalg import Vector
 from gtd_lpd.saddle.mirrored import rough_norm
 
 _OMEGA = 0.7  # full sweeps slow the last digits where features are redundant, as tilings are

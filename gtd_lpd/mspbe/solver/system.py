@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse.linalg import cg
 
+from gtd_lpd._arrays import Matrix, Vector
 from gtd_lpd._checks import check_choice, check_int, check_real
 from gtd_lpd.mspbe.solver.metric import Metric, sandwich
-from gtd_lpd.saddle.linalg import Matrix, Vector
 from gtd_lpd.saddle.loop import OnCheck
 from gtd_lpd.saddle.steps import MODES
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gtd_lpd._arrays import Vector
 from gtd_lpd.saddle import Solution
-from gtd_lpd.saddle.linalg import Vector
 
 # Iterations that the mirrored problem gets to halve the residual. Unwhitened, its tail is slow
 # by nature, and the usual form would be slower still.

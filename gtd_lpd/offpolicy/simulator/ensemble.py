@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gtd_lpd.features.neural.perceptron import Array, forward, in_chunks, initial_layers
+from gtd_lpd._arrays import Array
+from gtd_lpd.data.chain import MEMBERS
+from gtd_lpd.features.neural.perceptron import forward, in_chunks, initial_layers
 from gtd_lpd.features.neural.training import Optimiser, rounded, warm_up_and_decay
-from gtd_lpd.mspbe.moments.chain import MEMBERS
 
 _RATE = 0.01
 _WEIGHT_DECAY = 0.3  # ten times the values', since a smooth model errs less outside the log

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gtd_lpd._arrays import Array
 from gtd_lpd.data import Layout
 from gtd_lpd.features.base import robust_range
-from gtd_lpd.features.neural.perceptron import Array
 from gtd_lpd.features.neural.training import rounded
 
 _APART = 2.0  # deviations; two categories are about as far apart as a number's extremes

@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 
 from gtd_lpd.data import Transitions
 from gtd_lpd.data.frames import Frames
-from gtd_lpd.features.actions import ActionCode
-from gtd_lpd.mspbe.moments.target import Target
 from gtd_lpd.offpolicy.simulator.model import Simulator
+from gtd_lpd.policies.action_code import ActionCode
 from gtd_lpd.policies.adapt import as_actor
 from gtd_lpd.policies.seeding import Streams
+from gtd_lpd.policies.target import Target
 from gtd_lpd.rollout.shards import Shard
 from gtd_lpd.rollout.stepping.sources import EnvSource
 from gtd_lpd.rollout.stepping.vector import collect_vector

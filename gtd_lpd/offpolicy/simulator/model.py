@@ -10,14 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit, logit
 
+from gtd_lpd._arrays import Array, Vector, flat
 from gtd_lpd._progress import stage
 from gtd_lpd._threads import one_blas_thread
 from gtd_lpd.data import Transitions
 from gtd_lpd.features.auto import categorical_columns
-from gtd_lpd.features.neural.perceptron import Array
 from gtd_lpd.offpolicy.simulator.ensemble import Ensemble, Prediction, Size, Task
 from gtd_lpd.offpolicy.simulator.entries import Entries
-from gtd_lpd.saddle.linalg import Vector
 
 # Training steps and their batches both grow as the root of the rows, which makes 14 passes.
 _STEPS, _BATCH = 6.0, 1.6
@@ -180,11 +179,6 @@ class Simulator:
             after, reward, ending, final = self.step(obs, actions, rng, folds)
             total += ending * final + (1 - ending) * (reward + later(after))
         return total / draws
-
-
-def flat(packed: NDArray[Any]) -> NDArray[Any]:
-    """Return packed observations or actions as rows."""
-    return packed.reshape(len(packed), -1)
 
 
 def _size(task: Task) -> Size:

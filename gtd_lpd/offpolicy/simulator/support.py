@@ -9,10 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import solve_triangular
 
-from gtd_lpd.features.neural.perceptron import Array
-from gtd_lpd.mspbe.moments.chain import MEMBERS, Chain
+from gtd_lpd._arrays import Array, Vector
+from gtd_lpd.data.chain import MEMBERS, Chain
 from gtd_lpd.offpolicy.simulator.model import Simulator
-from gtd_lpd.saddle.linalg import Vector
 
 _USUAL = 0.99  # the share of logged steps that set the limit of each kind of doubt
 _RIDGE = 1e-4  # of a standardised feature's variance; a direction with less is taken as unexplored

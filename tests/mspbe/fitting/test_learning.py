@@ -8,7 +8,6 @@ import pytest
 
 import gtd_lpd as gl
 from gtd_lpd.features import LearnedFeatures, NetworkFeatures
-from gtd_lpd.mspbe.fitting import prepared
 from tests.oracles import changed, rms, steered, steered_value
 
 SMALL = LearnedFeatures(NetworkFeatures(width=16, depth=2, passes=5))
@@ -106,7 +105,7 @@ def test_later_batches_bring_the_weights_near_those_of_one_solve(data, default, 
     options = {"gamma": 0.9, "features": default.featurizer, "prior": 20}
     whole = gl.evaluate_transitions(long, **options)
     alone = gl.evaluate_transitions(long[: len(long) // 4], **options)
-    monkeypatch.setattr(prepared, "MAX_CHUNK", len(long) // 4)
+    monkeypatch.setattr("gtd_lpd.data.episodes.MAX_BATCH", len(long) // 4)
     streamed = gl.evaluate_transitions(long, **options)
     near, far = (rms(r.value(data.obs) - whole.value(data.obs)) for r in (streamed, alone))
     assert near < 0.5 * far

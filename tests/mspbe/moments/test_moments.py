@@ -3,8 +3,8 @@ import pytest
 import scipy.sparse as sp
 
 import gtd_lpd as gl
+from gtd_lpd.data.chain import Chain
 from gtd_lpd.mspbe.moments import build as moments
-from gtd_lpd.mspbe.moments.chain import Chain
 from gtd_lpd.mspbe.moments.compress import compressed
 from gtd_lpd.mspbe.solver.factored import Product
 from gtd_lpd.mspbe.solver.scan import Scan

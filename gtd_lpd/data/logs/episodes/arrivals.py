@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from gtd_lpd._arrays import flat
 from gtd_lpd._text import quoted
-from gtd_lpd.data.continuity import flat
 from gtd_lpd.data.logs.columns.names import FLAGS
 from gtd_lpd.data.logs.episodes.conventions import trailing
 from gtd_lpd.data.logs.episodes.order import label_ends, marked_ends, put_in_order

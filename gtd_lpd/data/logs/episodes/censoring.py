@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gtd_lpd.data.continuity import fingerprints, flat
+from gtd_lpd._arrays import flat
+from gtd_lpd.data.continuity import fingerprints
 from gtd_lpd.data.logs.log import Log, Mask
 
 _FEWEST_DONORS = 20

@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from gtd_lpd.data.continuity import flat, jumps
+from gtd_lpd._arrays import flat
+from gtd_lpd.data.continuity import jumps
 from gtd_lpd.data.logs.columns.names import CLOCKS, FLAGS
 from gtd_lpd.data.logs.episodes.order import label_ends, marked_ends, put_in_order
 from gtd_lpd.data.logs.episodes.rows import closing_rows, empty

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gtd_lpd._arrays import flat
 from gtd_lpd._text import quoted
-from gtd_lpd.data.continuity import fingerprints, flat, jumps
+from gtd_lpd.data.continuity import fingerprints, jumps
 from gtd_lpd.data.logs.episodes.arrivals import opening_rows
 from gtd_lpd.data.logs.episodes.order import label_ends, marked_ends
 from gtd_lpd.data.logs.episodes.rows import closing_rows, of_next, padded_rows, refuse_missing

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gtd_lpd._arrays import flat
 from gtd_lpd._text import quoted
-from gtd_lpd.data.continuity import flat, jumps
+from gtd_lpd.data.continuity import jumps
 from gtd_lpd.data.logs.columns.names import CLOCKS, split_name
 from gtd_lpd.data.logs.log import Log, Mask
 from gtd_lpd.data.logs.options import Reading

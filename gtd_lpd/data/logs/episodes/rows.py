@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gtd_lpd.data.continuity import flat
+from gtd_lpd._arrays import flat
 from gtd_lpd.data.logs.columns.names import FLAGS, VECTORS
 from gtd_lpd.data.logs.episodes.order import label_ends, marked_ends
 from gtd_lpd.data.logs.log import Log, Mask

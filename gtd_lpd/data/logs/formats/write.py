@@ -10,9 +10,9 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
+from gtd_lpd._arrays import flat
 from gtd_lpd._checks import check_choice, import_extra
 from gtd_lpd._files import PathLike, atomic_write
-from gtd_lpd.data.continuity import flat
 from gtd_lpd.data.layout import Layout
 from gtd_lpd.data.logs.columns.names import FIELD_OF, split_name
 from gtd_lpd.data.logs.formats.npz import write_npz

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gtd_lpd.data import Transitions
-from gtd_lpd.features.timed import timed_layout, with_steps_left
-from gtd_lpd.mspbe.moments.chain import Chain
+from gtd_lpd.data.chain import Chain
+from gtd_lpd.data.layout import Layout
+from gtd_lpd.data.transitions import Transitions
 
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over [0, 1), however few they are
 # Shifted clocks start late more often than not. Only so are early states seen near the horizon,
@@ -79,3 +80,49 @@ def with_clock(chain: Chain, horizon: int | None, *, shifted_copy: bool = True) 
     if horizon is None:
         return chain
     return TimedChain.over(chain, horizon, shifted_copy=shifted_copy and chain.stationary)
+
+
+def clock_readings(horizon: int) -> NDArray[Any]:
+    """Return the reading for each number of steps left: distinct, and whole to keep ids exact.
+
+    It grows as their root, so that a network can tell the last few steps apart.
+    """
+    readings = np.rint(2 * np.sqrt(horizon * np.arange(horizon + 1)))
+    return readings.astype(np.min_scalar_type(2 * horizon))
+
+
+def timed_layout(layout: Layout, horizon: int) -> Layout:
+    """Return the layout of what `with_steps_left` gives."""
+    clock = clock_readings(horizon)
+    return Layout(
+        (layout.size + 1,),
+        np.result_type(layout.dtype, clock.dtype),
+        np.append(layout.low, 0),
+        np.append(layout.high, clock[-1]),
+        np.append(layout.discrete, False),
+        labels=(*layout.labels, None),
+    )
+
+
+def with_steps_left(packed: NDArray[Any], t: Any, horizon: int | None) -> NDArray[Any]:
+    """Return what features take for observations at step t: without a horizon, themselves."""
+    if horizon is None:
+        return packed
+    flat = packed.reshape(len(packed), np.prod(packed.shape[1:], dtype=int))
+    return np.column_stack([flat, np.broadcast_to(clock_readings(horizon)[horizon - t], len(flat))])
+
+
+def check_times(t: Any, horizon: int | None, n: int) -> NDArray[np.int64]:
+    """Return `t` as an array, if it is one step before the horizon, or one for each of n."""
+    times = np.asarray(t)
+    if times.dtype.kind not in "iu" and times.size:
+        raise TypeError(f"t must be an integer, or one for each observation, got {t!r}")
+    if times.shape not in ((), (n,)):
+        raise ValueError(f"got {n} observations, but t has shape {times.shape}")
+    if horizon is None and times.any():
+        raise ValueError("t needs a fit with horizon=...; without one, values do not depend on it")
+    if horizon is not None and (outside := times[(times < 0) | (times >= horizon)]).size:
+        raise ValueError(
+            f"t must be from 0 to {horizon - 1}, the steps of horizon={horizon}, got {outside[0]}"
+        )
+    return times.astype(np.int64)

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-import numpy as np
 import scipy.sparse as sp
 
-from gtd_lpd.mspbe.moments.chain import Chain
-from gtd_lpd.mspbe.moments.target import Target
-from gtd_lpd.mspbe.moments.timed import TimedChain
-from gtd_lpd.saddle.linalg import Vector
+from gtd_lpd._arrays import Vector
+from gtd_lpd.data.chain import Chain
+from gtd_lpd.data.clock import TimedChain
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,21 +33,6 @@ class ActionTerms:
     ratio: Vector | None = None
     logged_ratios: bool = False
     untimed: ActionTerms | None = None
-
-    @classmethod
-    def of(cls, chain: Chain, target: Target) -> ActionTerms:
-        """Ask the target about each logged state."""
-        if chain.untimed is not chain:
-            return cls.of(chain.untimed, target).for_clock(chain)
-        data, (target, states) = chain.data, target.asked_at(chain)
-        if not target.code.n_actions:
-            return cls(target.centred_codes(states[: len(data)], data.actions))
-        terminal = np.zeros(len(chain.states), bool)
-        terminal[chain.successor[data.terminated]] = True
-        found = cls(target.code.one_hot(data.actions), target.probabilities(states, terminal))
-        if data.behavior_prob is None:
-            return found
-        return replace(found, ratio=found.chosen / data.behavior_prob, logged_ratios=True)
 
     def for_clock(self, chain: Chain) -> ActionTerms:
         """Given the terms of `chain.untimed`, return those of `chain`."""

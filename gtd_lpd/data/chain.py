@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from gtd_lpd.data import Transitions
+from gtd_lpd.data.transitions import Transitions
 
 T = TypeVar("T")
 

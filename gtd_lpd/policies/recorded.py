@@ -10,16 +10,17 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from gtd_lpd._arrays import flat
 from gtd_lpd.data import Layout, Transitions
-from gtd_lpd.data.continuity import fingerprints, flat
+from gtd_lpd.data.chain import Chain
+from gtd_lpd.data.continuity import fingerprints
 from gtd_lpd.data.provenance import as_sample, census_of
 from gtd_lpd.data.transitions import check_has_actions
 from gtd_lpd.features.auto import scale_for
 from gtd_lpd.features.landmarks import Neighbours
-from gtd_lpd.mspbe.moments.chain import Chain
-from gtd_lpd.mspbe.moments.target import Target, looks_discrete
 from gtd_lpd.policies.columns import action_keys, by_step
 from gtd_lpd.policies.kinds import BatchPolicy, ColumnPolicy, StochasticPolicy
+from gtd_lpd.policies.target import Target, looks_discrete
 
 _NUMBERS = Layout.infer(np.zeros(1, int))
 _MOST_SEARCHED = 20_000  # logged states, for the one that is most like a new state
