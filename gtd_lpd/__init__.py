@@ -8,9 +8,10 @@ if TYPE_CHECKING:
     from gtd_lpd.data import Transitions, read_transitions
     from gtd_lpd.evaluate import evaluate_policy, evaluate_transitions, load
     from gtd_lpd.features import OneHotFeatures, PCAFeatures, TileCoder
-    from gtd_lpd.mspbe import Moments, MSPBEEstimator, build_moments, solve_mspbe
+    from gtd_lpd.mspbe import Moments, solve_mspbe
     from gtd_lpd.results import Comparison, Estimate, Evaluation, EvaluationWarning
     from gtd_lpd.rollout import BatchPolicy, ColumnPolicy, StochasticPolicy, collect
+    from gtd_lpd.stages import MSPBEEstimator, build_moments
 
 __all__ = [
     "BatchPolicy",
@@ -42,9 +43,10 @@ _HOMES = {
     "data": ("Transitions", "read_transitions"),
     "evaluate": ("evaluate_policy", "evaluate_transitions", "load"),
     "features": ("OneHotFeatures", "PCAFeatures", "TileCoder"),
-    "mspbe": ("MSPBEEstimator", "Moments", "build_moments", "solve_mspbe"),
+    "mspbe": ("Moments", "solve_mspbe"),
     "results": ("Comparison", "Estimate", "Evaluation", "EvaluationWarning"),
     "rollout": ("BatchPolicy", "ColumnPolicy", "StochasticPolicy", "collect"),
+    "stages": ("MSPBEEstimator", "build_moments"),
 }
 
 

@@ -1,6 +1,7 @@
-"""Names for arrays, and two ways of cutting them up."""
+"""Names for arrays, and ways to cut them up and to add them up."""
 
-from typing import Any
+from dataclasses import fields
+from typing import Any, Self, cast
 
 from numpy.typing import NDArray
 
@@ -17,3 +18,11 @@ def flat(values: NDArray[Any]) -> NDArray[Any]:
 def row_blocks(n: int, size: int) -> list[slice]:
     """Cut n rows into blocks, to bound memory or to share out among threads."""
     return [slice(start, start + size) for start in range(0, n, size)]
+
+
+class Additive:
+    """A dataclass of sums over some steps. Two add field by field, unless one is None."""
+
+    def __add__(self, other: Self) -> Self:
+        pairs = ((getattr(self, f.name), getattr(other, f.name)) for f in fields(cast(Any, self)))
+        return type(self)(*(a if a is None or b is None else a + b for a, b in pairs))

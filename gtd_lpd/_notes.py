@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple
@@ -19,12 +19,13 @@ _keepers: ContextVar[tuple[_Keeper, ...]] = ContextVar("keepers", default=())
 
 
 @contextmanager
-def keeping_notes(*, warn: bool = True) -> Iterator[list[str]]:
+def keeping_notes(told: Iterable[str] = (), *, warn: bool = True) -> Iterator[list[str]]:
     """Yield a list that gets each `note` of this block, whatever the warning filters are.
 
+    It starts with those that the user was `told` before.
     Without `warn`, the notes go no further: neither to the blocks around this one nor to the user.
     """
-    keeper = _Keeper([], warn)
+    keeper = _Keeper(list(told), warn)
     token = _keepers.set((keeper, *_keepers.get()))
     try:
         yield keeper.notes
@@ -32,15 +33,19 @@ def keeping_notes(*, warn: bool = True) -> Iterator[list[str]]:
         _keepers.reset(token)
 
 
-def note(text: str, category: type[Warning] = UserWarning) -> None:
-    """Keep a remark in each block that keeps notes, and warn of it unless one has it already."""
+def note(text: str, category: type[Warning] | None = UserWarning) -> None:
+    """Keep a remark in each block that keeps notes, and warn of it unless one has it already.
+
+    With no category, it is only kept.
+    """
     for keeper in _keepers.get():
         if text in keeper.notes:
             return
         keeper.notes.append(text)
         if not keeper.passes_on:
             return
-    warn(text, category)
+    if category:
+        warn(text, category)
 
 
 def warn(text: str, category: type[Warning] = UserWarning) -> None:
@@ -49,3 +54,18 @@ def warn(text: str, category: type[Warning] = UserWarning) -> None:
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _OURS:
         frame, level = frame.f_back, level + 1
     warnings.warn(text, category, stacklevel=level)
+
+
+class EvaluationWarning(UserWarning):
+    """The values may be wrong, for the reason given."""
+
+
+class Finding(NamedTuple):
+    """One remark. Serious ones are also raised as warnings."""
+
+    text: str
+    serious: bool = False
+
+    def note(self) -> None:
+        """Send the remark on its way."""
+        note(self.text, EvaluationWarning if self.serious else None)

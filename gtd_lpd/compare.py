@@ -1,28 +1,34 @@
 """The pipeline for several policies: give them the same episodes, judge each, and pair them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import closing
 from functools import partial
 from typing import Any, Unpack
 
 from gtd_lpd._checks import check_flag
+from gtd_lpd._notes import keeping_notes
 from gtd_lpd._options import lists_fit_options
 from gtd_lpd._progress import showing_progress
 from gtd_lpd._types import OffPolicy, Policy
-from gtd_lpd.comparing.attempts import attempt_all, conclude
+from gtd_lpd.comparing.attempts import Judged, attempt_all, conclude
 from gtd_lpd.comparing.inputs import check_policies, check_unused, doubt_costs, is_env
-from gtd_lpd.comparing.judging import LogJudge, judge_run
+from gtd_lpd.data.episodes import Episodes
 from gtd_lpd.data.logs.options import split_options
-from gtd_lpd.evaluate import LogFitOptions
-from gtd_lpd.mspbe.fitting.plan import Plan
-from gtd_lpd.mspbe.images import may_shrink
-from gtd_lpd.offpolicy.choice import check_route
-from gtd_lpd.policies.kinds import columns_of
+from gtd_lpd.data.provenance import as_read
+from gtd_lpd.data.transitions import check_has_actions
+from gtd_lpd.estimators.choice import check_route, learn_ahead
+from gtd_lpd.evaluate import LogFitOptions, evaluate
+from gtd_lpd.features.auto import takes_shrunken
+from gtd_lpd.mspbe.plan import Plan
+from gtd_lpd.mspbe.prepared import Prepared
+from gtd_lpd.policies.adapt import model_settings
+from gtd_lpd.policies.kinds import check_policy, columns_of
 from gtd_lpd.results import Comparison
+from gtd_lpd.results.assess import assess
 from gtd_lpd.results.calls import call_text
 from gtd_lpd.results.standings import LOGGED
 from gtd_lpd.rollout.options import RunOptions
-from gtd_lpd.rollout.paired import collect_paired
+from gtd_lpd.rollout.paired import PairedRun, collect_paired
 from gtd_lpd.rollout.parallel.workers import Workers
 from gtd_lpd.rollout.shelf import Shelf
 from gtd_lpd.streaming import open_log
@@ -103,29 +109,62 @@ def compare_policies(
         check_unused({"off_policy": given["off_policy"]}, "evaluating from a log")
         given |= {"n_steps": run.n_steps, "seed": run.seed}
         shared: dict[str, Any] = {"n_steps": run.n_steps, "seed": run.seed, "progress": progress}
-        shared |= {"n_jobs": n_jobs, "deterministic": deterministic, "shrink": may_shrink(plan)}
+        shared |= {
+            "n_jobs": n_jobs,
+            "deterministic": deterministic,
+            "shrink": takes_shrunken(plan.features),
+        }
         with closing(Shelf()) as shelf:
             runs = collect_paired(source, policies, shelf=shelf, **shared)
             # Workers on other machines could not read the files.
             workers = Workers(1) if shelf.has_files else run.workers
             with showing_progress(progress):
-                attempts = attempt_all(partial(judge_run, plan), runs, workers)
+                attempts = attempt_all(partial(_judge_run, plan), runs, workers)
     else:
         check_unused({"n_steps": n_steps}, "running an env")
         kept = columns_of(*policies.values())
-        runnable = not all(map(columns_of, policies.values()))
         with (
-            open_log(source, reading, n_jobs=n_jobs, progress=progress, kept=kept) as (
-                sample,
-                more,
-            ),
+            keeping_notes() as notes,
+            open_log(source, reading, n_jobs=n_jobs, progress=progress, kept=kept) as log,
             showing_progress(progress),
         ):
-            sample = doubt_costs(sample) if lower_is_better is None else sample
-            judge = LogJudge.of(plan, sample, more, deterministic, off_policy, runnable)
+            if lower_is_better is None:
+                doubt_costs(log.held)
+            check_has_actions(log.held)
+            prepared = Prepared.of(plan, log, off_policy=[False, True])
+            prepared.share_rows()
+            if not all(map(columns_of, policies.values())):  # or else none could be simulated
+                learn_ahead(prepared, off_policy)
+            judge = partial(_judge_on_log, log, prepared, tuple(notes), deterministic, off_policy)
             # The workers of a streamed log are busy reading it.
-            workers = Workers(1) if more else run.workers
+            workers = Workers(1) if log.more else run.workers
             attempts = attempt_all(judge, {**policies, LOGGED: None}, workers)
     given |= {"gamma": plan.gamma, **options}
     call = call_text("compare_policies", [source, policies], given)
     return conclude(attempts, call, bool(lower_is_better))
+
+
+def _judge_run(plan: Plan, name: str, run: PairedRun | Exception) -> Judged:
+    if isinstance(run, Exception):
+        raise run
+    with keeping_notes(run.notes) as notes:
+        outcome = evaluate(run.episodes, plan, paired=True)
+        return assess(outcome, run.settings, notes), outcome.paired or outcome.score
+
+
+def _judge_on_log(
+    log: Episodes,
+    prepared: Prepared,
+    told: Sequence[str],
+    deterministic: bool,
+    off_policy: str,
+    name: str,
+    policy: Policy | None,
+) -> Judged:
+    if name != LOGGED:
+        check_policy(policy)
+    options: dict[str, Any] = {"deterministic": deterministic, "off_policy": off_policy}
+    with keeping_notes(told) as notes:
+        outcome = evaluate(log, prepared.plan, policy, prepared=prepared, **options)
+        settings = model_settings(policy, deterministic)
+        return assess(outcome, settings, notes, as_read(log.held)), outcome.score

@@ -1,4 +1,9 @@
-"""The pipeline: collect or take transitions, fit, and judge the fit."""
+"""The pipeline, and the functions that take one policy through it.
+
+env + policy --collect--+
+                        +--> Episodes --features--> A, b, C --LPD--> Fit --> Terms --> Score
+log ------------read----+
+"""
 
 from dataclasses import replace
 from typing import Any, Unpack
@@ -7,17 +12,18 @@ from gtd_lpd._files import PathLike
 from gtd_lpd._notes import keeping_notes
 from gtd_lpd._options import FitOptions, lists_fit_options
 from gtd_lpd._progress import showing_progress
+from gtd_lpd._threads import one_blas_thread
 from gtd_lpd._types import EnvLike, Features, OffPolicy, Policy
-from gtd_lpd.data import Transitions
-from gtd_lpd.data.episodes import Stream, sample_size
-from gtd_lpd.data.frames import Frames
+from gtd_lpd.data.episodes import Episodes
 from gtd_lpd.data.logs.options import ReadOptions, split_options
 from gtd_lpd.data.provenance import as_read
-from gtd_lpd.mspbe.fitting.fixed_length import by_the_clock
-from gtd_lpd.mspbe.fitting.plan import Plan
-from gtd_lpd.mspbe.images import may_shrink, shrunken_steps
-from gtd_lpd.offpolicy.choice import check_route, evaluate_on
-from gtd_lpd.offpolicy.log import Log
+from gtd_lpd.estimators.action_values import QFunction
+from gtd_lpd.estimators.choice import check_route, estimator_for
+from gtd_lpd.estimators.outcome import Outcome
+from gtd_lpd.features.auto import takes_shrunken
+from gtd_lpd.mspbe.fit import fit_values
+from gtd_lpd.mspbe.plan import Plan
+from gtd_lpd.mspbe.prepared import Prepared
 from gtd_lpd.policies.adapt import model_settings
 from gtd_lpd.policies.files import opened
 from gtd_lpd.policies.kinds import check_order, columns_of
@@ -28,8 +34,29 @@ from gtd_lpd.results.assess import assess
 from gtd_lpd.results.calls import call_text
 from gtd_lpd.rollout import Rollout, check_policy
 from gtd_lpd.streaming import open_log
-from gtd_lpd.trust.interval import Outcome
-from gtd_lpd.trust.own_steps import judge_own_steps
+
+
+def evaluate(
+    episodes: Episodes,
+    plan: Plan,
+    policy: Policy | None = None,
+    *,
+    deterministic: bool = True,
+    off_policy: str = "auto",
+    paired: bool = False,
+    prepared: Prepared | None = None,
+) -> Outcome:
+    """Return the values and the score of `policy`, or else of the one that made the episodes.
+
+    Every entry point comes here. Comparisons pass `paired` for episodes of an env that all the
+    policies met, and `prepared` to share one log's featurizers and simulators.
+    """
+    target = None if policy is None else target_of(policy, episodes.held, deterministic)
+    prepared = prepared or Prepared.of(plan, episodes, off_policy=[target is not None])
+    estimator = estimator_for(prepared, target, off_policy, paired=paired)
+    fitted = fit_values(estimator.prepared, estimator.candidates())
+    with one_blas_thread():
+        return estimator.judge(fitted)
 
 
 @lists_fit_options
@@ -97,7 +124,7 @@ def evaluate_policy(
     check_policy(policy)
     plan = Plan.of(options)
     check_route(off_policy, None if behavior_policy is not None else "behavior_policy")
-    actor = policy if behavior_policy is None else behavior_policy
+    actor, target = (policy, None) if behavior_policy is None else (behavior_policy, policy)
     with (
         keeping_notes() as notes,
         Rollout(
@@ -108,18 +135,15 @@ def evaluate_policy(
             n_jobs=n_jobs,
             progress=progress,
             deterministic=deterministic,
-            _shrink=behavior_policy is None and may_shrink(plan),
+            _shrink=target is None and takes_shrunken(plan.features),
         ) as run,
         showing_progress(progress),
     ):
-        data = run.head(sample_size(run.layout))
-        more = run.stream() if run.remaining else None
-        if behavior_policy is None:
-            outcome = judge_own_steps(plan, data, more, run._frames)
-        else:
-            outcome = _judge_target(plan, data, more, policy, deterministic, off_policy)
+        outcome = evaluate(
+            run._episodes(), plan, target, deterministic=deterministic, off_policy=off_policy
+        )
         settings = run.settings | model_settings(policy, deterministic)
-        result = assess(outcome, settings, [*run.notes, *notes])
+        result = assess(outcome, settings, notes)
     given = {"n_steps": n_steps, "seed": settings["seed"], "behavior_policy": behavior_policy}
     given |= {"deterministic": settings.get("deterministic"), "gamma": plan.gamma, **options}
     given["off_policy"] = None if off_policy == "auto" else off_policy
@@ -185,38 +209,16 @@ def evaluate_transitions(
     if policy is not None:
         check_policy(policy)
     with (
-        open_log(data, reading, n_jobs=n_jobs, progress=progress, kept=columns_of(policy)) as (
-            sample,
-            more,
-        ),
         keeping_notes() as notes,
+        open_log(data, reading, n_jobs=n_jobs, progress=progress, kept=columns_of(policy)) as log,
         showing_progress(progress),
     ):
-        if policy is None:
-            frames = Frames(sample.layout, may_shrink(plan))
-            steps = by_the_clock(plan, *shrunken_steps(frames, sample, more))
-            outcome = judge_own_steps(*steps, frames)
-        else:
-            outcome = _judge_target(plan, sample, more, policy, deterministic, off_policy)
+        outcome = evaluate(log, plan, policy, deterministic=deterministic, off_policy=off_policy)
         settings = model_settings(policy, deterministic)
-        result = assess(outcome, settings, [*sample.notes, *notes], as_read(sample))
+        result = assess(outcome, settings, notes, as_read(log.held))
     given = {"policy": policy, **settings, "gamma": plan.gamma, **options}
     given["off_policy"] = None if off_policy == "auto" else off_policy
     return replace(result, _call=call_text("evaluate_transitions", [data], given))
-
-
-def _judge_target(
-    plan: Plan,
-    data: Transitions,
-    more: Stream | None,
-    policy: Policy,
-    deterministic: bool,
-    off_policy: str,
-) -> Outcome:
-    target = target_of(policy, data, deterministic)
-    return evaluate_on(
-        Log.of(*by_the_clock(plan, data, more), off_policy=[True]), target, off_policy
-    )
 
 
 def load(
@@ -252,11 +254,13 @@ def load(
     result = Evaluation(**storage.read(path, features))
     if policy is not None:
         function, settings = result._function, result.settings
-        if function.code is None:
+        if not isinstance(function, QFunction):
             raise ValueError(f"policy is only for a Q fit, and {path} holds a V fit")
         check_policy(policy)
         policy = opened(policy)
-        target = Target(policy, function.layout, function.code, settings.get("deterministic", True))
+        target = Target(
+            policy, function.layout, function.space, settings.get("deterministic", True)
+        )
         result = replace(result, _function=replace(function, target=target))
     if result.featurizer is not None and (features is not None or policy is not None):
         storage.check_reproduces(result, path)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import sys
-import warnings
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
@@ -14,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from tqdm import tqdm
 
+from gtd_lpd import _notes
 from gtd_lpd._checks import check_flag
 from gtd_lpd.data import Layout, Transitions, episodes
 from gtd_lpd.data.batches import Shares
@@ -35,7 +35,7 @@ _CALLER = 4  # the stack level of whoever called evaluate_transitions, past cont
 @contextmanager
 def open_log(
     log: Any, options: ReadOptions, *, n_jobs: int | None, progress: bool, kept: Sequence[str] = ()
-) -> Iterator[tuple[Transitions, Stream | None]]:
+) -> Iterator[episodes.Episodes]:
     """Yield the `data` and `more` of a fit, having given the warnings in `data.notes`.
 
     The columns named in `kept` come with the steps.
@@ -58,9 +58,8 @@ def open_log(
             if more is None:
                 bar.close()
         for note in data.notes:
-            if note not in told:
-                warnings.warn(note, stacklevel=_CALLER)
-        yield data, more
+            _notes.note(note, None if note in told else UserWarning)
+        yield episodes.Episodes(data, more)
 
 
 def _shown(progress: bool) -> bool:

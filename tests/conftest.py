@@ -11,7 +11,7 @@ import pytest  # noqa: E402
 
 import gtd_lpd as gl  # noqa: E402
 from gtd_lpd.features import NetworkFeatures, auto  # noqa: E402
-from gtd_lpd.offpolicy.simulator import model  # noqa: E402
+from gtd_lpd.estimators.simulator import model  # noqa: E402
 from gtd_lpd_envs import reference_policy  # noqa: E402
 
 
@@ -39,8 +39,8 @@ def small_networks(monkeypatch):
 
     monkeypatch.setattr(auto, "NetworkFeatures", network)
     monkeypatch.setattr(model, "_size", size)
-    monkeypatch.setattr("gtd_lpd.offpolicy.coverage._VISITS", 700)
-    monkeypatch.setattr("gtd_lpd.offpolicy.simulated._FEWEST_FITTED", 2000)
+    monkeypatch.setattr("gtd_lpd.estimators.coverage._VISITS", 700)
+    monkeypatch.setattr("gtd_lpd.estimators.simulator.route._FEWEST_FITTED", 2000)
 
 
 @pytest.fixture

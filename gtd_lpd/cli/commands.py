@@ -113,8 +113,8 @@ def _describe(args: argparse.Namespace) -> str:
     from gtd_lpd.streaming import open_log
 
     source, options = args.log if len(args.log) > 1 else args.log[0], cast(Any, _reading(args))
-    with open_log(source, options, n_jobs=args.n_jobs, progress=True) as (sample, _):
-        return as_read(sample)
+    with open_log(source, options, n_jobs=args.n_jobs, progress=True) as log:
+        return as_read(log.held)
 
 
 COMMANDS: dict[str, Callable[[argparse.Namespace], Any]] = {

@@ -13,15 +13,16 @@ from typing import Any
 
 from gtd_lpd._progress import stage
 from gtd_lpd._text import quoted
-from gtd_lpd.comparing.judging import Judged
+from gtd_lpd.inference.ranking import Ranking
+from gtd_lpd.inference.score import Score
 from gtd_lpd.policies.seeding import PROCESS_LOCK
-from gtd_lpd.results import Comparison, EvaluationWarning
+from gtd_lpd.results import Comparison, Evaluation, EvaluationWarning
 from gtd_lpd.results.standings import failure
 from gtd_lpd.rollout.parallel.copying import dumps, portable
 from gtd_lpd.rollout.parallel.tasks import WorkerTraceback
 from gtd_lpd.rollout.parallel.workers import Workers
-from gtd_lpd.trust.ranking import Ranking
 
+Judged = tuple[Evaluation, Score]
 Judge = Callable[[str, Any], Judged]
 _CALLER = 3  # the stack level of whoever called compare_policies
 

@@ -2,7 +2,6 @@
 
 import glob
 import reprlib
-import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import Any
 
 import gymnasium as gym
 
+from gtd_lpd._notes import note
 from gtd_lpd._text import quoted
 from gtd_lpd.data.logs.columns.names import suggests_cost
 from gtd_lpd.data.logs.formats.minari_datasets import find_dataset
@@ -67,18 +67,16 @@ def check_policies(policies: Any, *, from_env: bool) -> None:
         )
 
 
-def doubt_costs(data: Transitions) -> Transitions:
-    """Warn if the rewards are named like costs, and return the steps with that note."""
+def doubt_costs(data: Transitions) -> None:
+    """Warn if the rewards are named like costs."""
     names = data._account.columns.get("reward", ()) if data._account else ()
     # Costs that are never positive have been negated already.
     if not any(map(suggests_cost, names)) or census_of(data).rewards[1] <= 0:
-        return data
-    text = (
+        return
+    note(
         f"{quoted(names[0])} is the reward, so more of it counts as better. If it is a cost, pass "
         "lower_is_better=True, and if not, lower_is_better=False"
     )
-    warnings.warn(text, stacklevel=3)
-    return data.with_notes([*data.notes, text])
 
 
 def check_unused(options: Mapping[str, Any], use: str) -> None:

@@ -3,12 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import scipy.sparse as sp
 
 from gtd_lpd._arrays import Vector
 from gtd_lpd.data.chain import Chain
 from gtd_lpd.data.clock import TimedChain
+
+
+class Effects(NamedTuple):
+    """What is added to the features' value: in each state for V, and at each step for Q."""
+
+    states: Vector
+    steps: Vector
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +34,8 @@ class ActionTerms:
     logged_ratios : bool
     untimed
         For a `TimedChain`, the terms of its source.
+    effects
+        What networks have learned, if the features are to fit only the rest.
     """
 
     taken: sp.csr_array
@@ -33,6 +43,7 @@ class ActionTerms:
     ratio: Vector | None = None
     logged_ratios: bool = False
     untimed: ActionTerms | None = None
+    effects: Effects | None = None
 
     def for_clock(self, chain: Chain) -> ActionTerms:
         """Given the terms of `chain.untimed`, return those of `chain`."""

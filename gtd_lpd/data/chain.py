@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,12 +14,13 @@ from gtd_lpd.data.transitions import Transitions
 
 T = TypeVar("T")
 
-FOLDS = 5
-MEMBERS = 3  # networks that each leave out one fold; more would cost more than they gain
+FOLDS = 5  # a trial fit leaves one out
 _MIN_BLOCKS = 30  # enough to estimate a variance from
 _STRAY_SHARE = 0.1  # more runs than this, a step, that begin no episode mark shuffled rows
 _FLOAT32_ERROR = 1e-6  # one column of a log may have been stored with fewer digits than the other
-_PIECES = 25  # in a batch, taken from all over the log
+# Every batch but the sample merges its blocks into this many, so that memory stays small. They fix
+# its deviation to 3 %.
+_MERGED_BLOCKS = 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,9 @@ class Chain:
     stationary: bool = True
 
     @classmethod
-    def of(cls, data: Transitions, first: NDArray[np.bool_] | None = None) -> Chain:
+    def of(
+        cls, data: Transitions, first: NDArray[np.bool_] | None = None, *, stationary: bool = True
+    ) -> Chain:
         """Link up `data`. A part of a larger log needs that log's `first` for its rows."""
         n, first = len(data), data.first if first is None else first
         before, after = data.next_obs.reshape(n, -1)[:-1], data.obs.reshape(n, -1)[1:]
@@ -66,7 +68,8 @@ class Chain:
         ends = np.flatnonzero(~np.append(linked[1:], False))
         successor = np.arange(1, n + 1)
         successor[ends] = n + np.arange(len(ends))
-        return cls(data, np.concatenate([data.obs, data.next_obs[ends]]), successor, linked, first)
+        states = np.concatenate([data.obs, data.next_obs[ends]])
+        return cls(data, states, successor, linked, first, stationary=stationary)
 
     def __len__(self) -> int:
         return len(self.linked)
@@ -119,6 +122,11 @@ class Chain:
             begins[:: -(-len(self) // _MIN_BLOCKS)] = True
         return np.cumsum(begins) - 1
 
+    @property
+    def merged_blocks(self) -> NDArray[np.intp]:
+        """`blocks`, joined into a number that does not grow with the batch."""
+        return self.blocks % _MERGED_BLOCKS
+
     def folds(self, count: int) -> NDArray[np.intp]:
         """Return each step's fold, by a seeded shuffle. A block's steps share one."""
         return (np.random.default_rng(0).permutation(self.blocks.max() + 1) % count)[self.blocks]
@@ -135,37 +143,3 @@ class Chain:
                 return make()
             self._shared[key] = make()
         return self._shared[key]
-
-
-def split_points(data: Transitions, size: int, longest: int) -> list[int]:
-    """Return the bounds of pieces of about `size` steps.
-
-    They end where episodes do, unless that would make one longer than `longest`.
-    """
-    starts, bounds = np.append(np.flatnonzero(data.first), len(data)), [0]
-    while bounds[-1] < len(data):
-        place = np.searchsorted(starts, bounds[-1] + size, side="right") - 1
-        end = starts[place] if starts[place] > bounds[-1] else starts[place + 1]
-        bounds.append(min(int(end), bounds[-1] + longest))
-    return bounds
-
-
-def batches(data: Transitions, size: int, stationary: bool = True) -> Iterator[Chain]:
-    """Yield all the steps in batches of at most `size`, each drawn evenly from the whole log."""
-    return (replace(chain, stationary=stationary) for chain in _batches(data, size))
-
-
-def _batches(data: Transitions, size: int) -> Iterator[Chain]:
-    if len(data) <= size:
-        yield Chain.of(data)
-        return
-    pieces = list(pairwise(split_points(data, size // _PIECES + 1, size)))
-    stride, first = -(-len(data) // size), data.first
-    held: list[NDArray[np.intp]] = []
-    for start, stop in (piece for offset in range(stride) for piece in pieces[offset::stride]):
-        if sum(map(len, held)) + stop - start > size:
-            rows, held = np.concatenate(held), []
-            yield Chain.of(data[rows], first[rows])
-        held.append(np.arange(start, stop))
-    rows = np.concatenate(held)
-    yield Chain.of(data[rows], first[rows])

@@ -40,11 +40,20 @@ def shrunken_shapes(shapes: ArrayLike) -> NDArray[np.int64]:
     return small
 
 
+def entries_saved(shapes: Any, width: int) -> int:
+    """Return how much shorter than whole observations the rows of this width are."""
+    whole, small = (int(np.prod(each, axis=1).sum()) for each in (shapes, shrunken_shapes(shapes)))
+    return whole - small if small <= width < whole else 0
+
+
 def shrink(shapes: NDArray[np.int64], flat: NDArray[Any]) -> NDArray[Any]:
-    """Return flat observations with each block of pixels summed. Entries after the parts stay."""
+    """Return flat observations with each block of pixels summed, unless that has been done.
+
+    Entries after the parts stay.
+    """
     parts, dtype = list(_parts(shapes)), _sum_type(shapes, flat.dtype)
     end, small_end = parts[-1][1].stop, parts[-1][2].stop
-    if end == small_end:
+    if end == small_end or flat.shape[1] < end:
         return flat
     small = np.empty((len(flat), small_end + flat.shape[1] - end), dtype)
     small[:, small_end:], step = flat[:, end:], _CHUNK_ENTRIES // end + 1

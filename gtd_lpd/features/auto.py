@@ -4,17 +4,21 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 
 from gtd_lpd.data import Layout, Transitions
-from gtd_lpd.data.frames import part_shapes
-from gtd_lpd.features.compressor import common_scale
+from gtd_lpd.data.frames import Frames
 from gtd_lpd.features.learned import LearnedFeatures
 from gtd_lpd.features.network import NetworkFeatures
 from gtd_lpd.features.onehot import OneHotFeatures
 from gtd_lpd.features.pca import PCAFeatures
+from gtd_lpd.features.scaling import (
+    WIDE,
+    Compressor,
+    categorical_columns,
+)
 from gtd_lpd.features.smooth import SmoothFeatures
-from gtd_lpd.features.standard import WIDE
 from gtd_lpd.features.tiles import TileCoder
 
 NAMES = ("auto", "tile", "pca", "onehot")
@@ -23,7 +27,6 @@ _TILE_DIMENSIONS = 6  # beyond these, few observations share a tile
 _VISITS_AN_ENTRY = 20  # that make a table the clear choice
 _DISTINCT_SAMPLE = 5000  # wide observations, among which the distinct ones are counted
 _SMALL_TABLE = 100  # entries; so few are worth a try, however rarely they repeat
-_MAX_CATEGORIES = 32  # a whole-number entry with more values counts as an amount
 # With more than a few entries, and between these numbers of steps for each, a quadratic with
 # random ramps can beat a network.
 _FEW_ENTRIES, _SMOOTH_STEPS = 3, (20, 1000)
@@ -34,15 +37,39 @@ _OFF_POLICY_SHARES = (0.005, 0.04)
 _OFF_POLICY_NETWORK: dict[str, Any] = {"depth": 3, "passes": 7}
 
 
-def featurizers(name: str, data: Transitions, *, off_policy: bool) -> list[Any]:
-    """Return unfitted featurizers to choose among."""
+def must_learn(featurizer: Any) -> bool:
+    """Whether this featurizer is still to be trained on the rewards."""
+    return isinstance(featurizer, LearnedFeatures) and not hasattr(featurizer, "network_")
+
+
+def takes_shrunken(features: Any) -> bool:
+    """Whether, on-policy, this option stands for features that shrink images themselves."""
+    return features == "auto" or must_learn(features)
+
+
+def featurizers(
+    features: Any, data: Transitions, shrunken: Frames | None, *, off_policy: bool
+) -> list[Any]:
+    """Return the featurizers that the `features` option stands for, to choose among."""
+    if shrunken is None:
+        return _named(features, data, off_policy) if isinstance(features, str) else [features]
+    layout, shapes = shrunken.layout, shrunken.shapes
+    if features == "auto" and _few_distinct(data.obs):
+        return [make_pipeline(Compressor(shapes=shapes), PCAFeatures())]
+    learned = learned_for(layout, off_policy=False) if features == "auto" else clone(features)
+    network = learned.new_network()
+    network.set_params(categorical=categorical_columns(layout), shapes=shapes)
+    return [learned.set_params(network=network)]
+
+
+def _named(name: str, data: Transitions, off_policy: bool) -> list[Any]:
     layout, flat = data.layout, data.obs.reshape(len(data), -1)
     if name == "tile":
         return [_tiles(layout)]
     if name == "onehot":
         return [_checked_table(layout, flat)]
     if layout.size > WIDE:
-        exact = name == "pca" or few_distinct(flat)
+        exact = name == "pca" or _few_distinct(flat)
         return [PCAFeatures() if exact else learned_for(layout, off_policy=off_policy)]
     if name == "pca":
         if layout.shape == () and layout.discrete[0]:
@@ -70,7 +97,7 @@ def featurizers(name: str, data: Transitions, *, off_policy: bool) -> list[Any]:
     return [_table(layout), *learners] if repeat or ids else learners
 
 
-def few_distinct(flat: NDArray[Any]) -> bool:
+def _few_distinct(flat: NDArray[Any]) -> bool:
     """Whether wide observations repeat so much that their principal components are a table."""
     sample = flat[:: len(flat) // _DISTINCT_SAMPLE + 1]
     count = len({hash(row.tobytes()) for row in sample})
@@ -87,24 +114,6 @@ def network_for(layout: Layout, *, off_policy: bool) -> NetworkFeatures:
     """Return the default network, unfitted."""
     shape = _OFF_POLICY_NETWORK if off_policy else {}
     return NetworkFeatures(categorical=categorical_columns(layout), **shape)
-
-
-def scale_for(layout: Layout) -> Any:
-    """Return an unfitted transformer that puts observations on a common scale, for distances."""
-    return common_scale(layout.size, categorical_columns(layout), shapes_if_wide(layout))
-
-
-def shapes_if_wide(layout: Layout) -> NDArray[np.int64] | None:
-    """Return the shapes of an observation's parts, if it is to be compressed."""
-    return part_shapes(layout) if layout.size > WIDE else None
-
-
-def categorical_columns(layout: Layout) -> NDArray[np.bool_]:
-    """Return which entries are surely names, and not amounts."""
-    words = np.array([labels is not None for labels in layout.labels])
-    return words | layout.discrete & (
-        (layout.high - layout.low < _MAX_CATEGORIES) | (not layout.shape)
-    )
 
 
 def _count_rows(flat: NDArray[Any]) -> int:

@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from gtd_lpd.data.frames import entries_saved
+
 _QUANTILE_SAMPLE = 10_000
 # A value is wild if it is among this share of the most extreme, and beyond the rest by this many
 # times their range.
@@ -61,6 +63,23 @@ class Featurizer(TransformerMixin, BaseEstimator):
             elif array.ndim > 2:
                 X = array.reshape(len(array), -1)
         return validate_data(self, X, reset=fitting, **options)
+
+
+class ImageFeaturizer(Featurizer):
+    """One that shrinks images first, and so also takes them shrunken, as runs keep them."""
+
+    def _image_shapes(self) -> Any:
+        """Return the shapes of the whole observation's parts, if they are known."""
+        return vars(self)["shapes"]
+
+    def _checked(self, X: Any, *, fitting: bool, **options: Any) -> Any:
+        shapes, is_rows = self._image_shapes(), isinstance(X, np.ndarray) and X.ndim == 2
+        saved = entries_saved(shapes, X.shape[1]) if is_rows and shapes is not None else 0
+        if saved and fitting:
+            self.n_features_in_ = X.shape[1] + saved
+        if saved and X.shape[1] + saved == getattr(self, "n_features_in_", None):
+            return X
+        return super()._checked(X, fitting=fitting, **options)
 
 
 def distinct(codes: NDArray[np.int64], size: int) -> tuple[NDArray[np.int64], NDArray[np.intp]]:

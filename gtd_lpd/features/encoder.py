@@ -1,10 +1,10 @@
-"""A featurizer of any kind, made to take an env's observations."""
+"""A featurizer of any kind, made to take an env's observations and any clock."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from copy import deepcopy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,8 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from gtd_lpd.data import Layout
-from gtd_lpd.features.base import Featurizer, Kind
+from gtd_lpd.data.clock import clock_readings, timed_layout
+from gtd_lpd.features.base import Featurizer, Kind, distinct
 from gtd_lpd.features.cells import MAX_FEATURES, CellFeatures
 from gtd_lpd.features.onehot import OneHotFeatures
 from gtd_lpd.features.pca import PCAFeatures
@@ -138,6 +139,62 @@ class Encoder:
         """Name the featurizer and its main settings."""
         text = _describe(self.inner)
         return f"{text}, plus a constant" if self.add_constant else text
+
+
+@dataclass(frozen=True, eq=False)
+class TimedEncoder(Encoder):
+    """A copy of `base`'s features for each knot, interpolated linearly in the steps left.
+
+    The columns are (features, knots), flattened.
+    """
+
+    base: Encoder = field(kw_only=True)
+    knots: NDArray[np.intp] = field(kw_only=True)
+
+    @classmethod
+    def around(cls, base: Encoder, knots: NDArray[np.intp]) -> TimedEncoder:
+        """Wrap `base`, for knots that rise from 0 to the horizon."""
+        return cls(timed_layout(base.layout, int(knots[-1])), base.inner, base=base, knots=knots)
+
+    def kind_of(self, rows: Rows) -> Kind:
+        return Kind.of_rows(rows)
+
+    @property
+    def for_each_step(self) -> bool:
+        """Whether every step has a knot, so that nothing is interpolated."""
+        return len(self.knots) > self.knots[-1]
+
+    @property
+    def is_table(self) -> bool:
+        return self.base.is_table and self.for_each_step
+
+    @property
+    def public(self) -> Any:
+        return self.base.public
+
+    def merged(self, packed: NDArray[Any]) -> tuple[Rows, NDArray[np.intp] | None]:
+        layout, knots = self.base.layout, self.knots
+        left = np.searchsorted(clock_readings(int(knots[-1])), packed[:, -1])
+        obs = packed[:, :-1].reshape(len(packed), *layout.shape)
+        # The clock may have widened the type.
+        narrow = obs.astype(layout.dtype)
+        rows, index = self.base.merged(narrow if np.array_equal(narrow, obs) else obs)
+        rows, times = sp.csr_array(rows), int(knots[-1]) + 1
+        if index is not None:
+            pairs, index = distinct(index.astype(np.int64) * times + left, rows.shape[0] * times)
+            rows, left = rows[pairs // times], pairs % times
+        place = np.repeat(np.interp(left, knots, np.arange(len(knots))), np.diff(rows.indptr))
+        shape = rows.shape[0], rows.shape[1] * len(knots)
+
+        def part(knot: NDArray[Any], share: NDArray[Any]) -> sp.csr_array:
+            columns = rows.indices * len(knots) + knot.astype(rows.indices.dtype)
+            return sp.csr_array((rows.data * share, columns, rows.indptr), shape)
+
+        return part(np.floor(place), 1 - place % 1) + part(np.ceil(place), place % 1), index
+
+    def describe(self) -> str:
+        times = "each step" if self.for_each_step else f"{len(self.knots)} times"
+        return f"{self.base.describe()}, for {times}"
 
 
 def check_features(features: Any) -> None:

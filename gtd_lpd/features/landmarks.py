@@ -6,22 +6,19 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
-from sklearn.neighbors import NearestNeighbors
 
 from gtd_lpd._checks import check_int, check_real, refuse_if_large
 from gtd_lpd._progress import stage
-from gtd_lpd._threads import cores, in_threads
+from gtd_lpd._threads import in_threads
 from gtd_lpd.features.base import Featurizer
+from gtd_lpd.features.neighbours import TREE_DIMENSIONS, Neighbours
 
 SHARES, MAX_LANDMARKS = (0.005, 0.04, 1.0), 100_000
 _NEIGHBOURS = 6
 _SHARPNESS = 3  # the power of a landmark's weight; a higher one follows the nearest more closely
 _FEWEST = 4 * _NEIGHBOURS  # landmarks in a set; fewer would all be everyone's neighbours
-_TREE_DIMENSIONS = 20  # beyond these, comparing all pairs is quicker than a k-d tree
 _MAX_COMPARED = 8000  # landmarks in a set, where all pairs are compared
-_SLACK = 1 / 6  # for each dimension, how much farther than the nearest a found neighbour may be
-_RADIUS_SAMPLE = 5000
+_RADIUS_SAMPLE = 5000  # states, among which the gaps in the data are measured
 # A landmark is near within twice a gap in the data. In the first set that is the widest gap, so
 # that fresh states are rarely outside all sets. In the others it is this quantile.
 _RADIUS_MARGIN, _USUAL_GAP = 2.0, 0.99
@@ -65,7 +62,7 @@ class LandmarkFeatures(Featurizer):
         X = self._checked(X, fitting=True, dtype=np.float64)
         rng = np.random.default_rng(self.random_state)
         most = check_int("max_landmarks", self.max_landmarks, minimum=1)
-        most = min(most, len(X), _MAX_COMPARED if X.shape[1] > _TREE_DIMENSIONS else most)
+        most = min(most, len(X), _MAX_COMPARED if X.shape[1] > TREE_DIMENSIONS else most)
         sets = []
         for share in self.shares:
             size = min(max(round(check_real("shares", share, high=1.0) * len(X)), _FEWEST), most)
@@ -104,26 +101,7 @@ class LandmarkFeatures(Featurizer):
         distances = np.hstack([index.nearest(X, 1)[0] for index in self._built()])
         return (distances <= self.radii_ + 1e-6).mean(axis=1)
 
-    def _built(self) -> list["Neighbours"]:
+    def _built(self) -> list[Neighbours]:
         if not hasattr(self, "_indexes"):  # a saved result holds only the points
             self._indexes = list(map(Neighbours, np.split(self.points_, self.bounds_[1:-1])))
         return self._indexes
-
-
-class Neighbours:
-    """Finds the points that are nearest, or nearly so, to others."""
-
-    def __init__(self, points: NDArray[np.float64]) -> None:
-        self._size, self._is_tree = len(points), points.shape[1] <= _TREE_DIMENSIONS
-        if self._is_tree:
-            self._index = KDTree(points, leafsize=16, balanced_tree=False)
-        else:
-            self._index = NearestNeighbors(algorithm="brute").fit(points)
-
-    def nearest(self, X: NDArray[np.float64], count: int) -> tuple[NDArray[Any], NDArray[Any]]:
-        """Return the distances to up to `count` points, nearest first, and their row numbers."""
-        count = min(count, self._size)
-        if self._is_tree:
-            workers = cores() if len(X) > _RADIUS_SAMPLE else 1
-            return self._index.query(X, range(1, count + 1), _SLACK * X.shape[1], workers=workers)
-        return self._index.kneighbors(X, count)

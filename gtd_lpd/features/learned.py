@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.base import clone
 
 from gtd_lpd._threads import one_blas_thread
-from gtd_lpd.features.base import Featurizer
+from gtd_lpd.features.base import ImageFeaturizer
 from gtd_lpd.features.landmarks import MAX_LANDMARKS, SHARES, LandmarkFeatures
 from gtd_lpd.features.network import NetworkFeatures
-from gtd_lpd.features.neural.perceptron import input_gradients
+from gtd_lpd.learning.perceptron import input_gradients
 
 _GRADIENT_SAMPLE = 8000
 _METRIC_POWER = 0.25  # half of what would measure change in value, since the network may be wrong
@@ -20,7 +20,7 @@ _METRIC_FLOOR = 1e-6  # so that no direction is ignored altogether
 _VALUE_STRETCH = 2.0  # keeps states apart across a jump in the network's value
 
 
-class LearnedFeatures(Featurizer):
+class LearnedFeatures(ImageFeaturizer):
     """A constant, a network's standardised value, and sparse weights on nearby landmarks.
 
     Distances to the landmarks are longest in the directions along which the value changes most.
@@ -69,7 +69,8 @@ class LearnedFeatures(Featurizer):
 
     def fit_around(self, network: NetworkFeatures, X: Any) -> Self:
         """Take a trained network, and draw the landmarks from X."""
-        X, self.network_ = self._checked(X, fitting=True), network
+        self.network_ = network
+        X = self._checked(X, fitting=True)
         with one_blas_thread():
             x = network.inputs(X[:: len(X) // _GRADIENT_SAMPLE + 1])
             slopes = input_gradients(network.layers_, x)
@@ -99,6 +100,9 @@ class LearnedFeatures(Featurizer):
         landmarks = np.zeros(len(self.landmarks_.points_))
         scale = self.network_.scale_ * self.network_.layers_[-1].any()  # untrained, it gives 0
         return np.append([self.network_.offset_, scale], landmarks)
+
+    def _image_shapes(self) -> Any:
+        return getattr(getattr(self, "network_", self.network), "shapes", None)
 
     def _places(self, X: Any) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """Return the standardised values, and the coordinates in which distances are taken."""

@@ -1,5 +1,7 @@
 """The last hidden layer of a small network that is trained to predict values."""
 
+from collections.abc import Sequence
+from copy import copy
 from typing import Any, Self
 
 import numpy as np
@@ -9,16 +11,16 @@ from sklearn.utils.validation import check_array, check_consistent_length
 
 from gtd_lpd._arrays import row_blocks
 from gtd_lpd._checks import check_int, refuse_if_large
-from gtd_lpd._threads import in_threads, one_blas_thread
-from gtd_lpd.features.base import Featurizer
-from gtd_lpd.features.compressor import common_scale
-from gtd_lpd.features.neural.perceptron import in_chunks, initial_layers
-from gtd_lpd.features.neural.training import Regression, rounded, train
+from gtd_lpd._threads import in_threads
+from gtd_lpd.features.base import ImageFeaturizer
+from gtd_lpd.features.scaling import common_scale
+from gtd_lpd.learning.perceptron import in_chunks, initial_layers, mean_of
+from gtd_lpd.learning.trainer import Regression, Trainer, rounded
 
 _BLOCK = 8192  # rows, enough to be worth handing to a thread
 
 
-class NetworkFeatures(Featurizer):
+class NetworkFeatures(ImageFeaturizer):
     """A constant, then the last hidden layer of a ReLU network on standardised observations.
 
     Parameters
@@ -70,7 +72,7 @@ class NetworkFeatures(Featurizer):
         hidden = [check_int("width", self.width, minimum=1)]
         hidden *= check_int("depth", self.depth, minimum=1)
         check_int("passes", self.passes, minimum=1)
-        self.inputs_ = common_scale(X.shape[1], self.categorical, self.shapes).fit(X)
+        self.inputs_ = common_scale(self.n_features_in_, self.categorical, self.shapes).fit(X)
         sizes = [self.inputs_.transform(X[:1]).shape[1], *hidden, 1 + n_heads]
         self.layers_ = initial_layers(sizes, np.random.default_rng(self.random_state))
         self.offset_, self.scale_, self.unexplained_ = float(offset), float(scale), 1.0
@@ -84,15 +86,13 @@ class NetworkFeatures(Featurizer):
         self.start(X, y.mean(), y.std() or 1.0)
         x, wanted = self.inputs(X).astype(np.float32), rounded((y - self.offset_) / self.scale_)
         check_consistent_length(x, wanted)
-        with one_blas_thread():
-            train(
-                self.layers_,
-                x,
-                lambda done: Regression(wanted, wanted - self.outputs(x)),
-                rows=np.arange(len(x)),
-                passes=self.passes,
-                rng=np.random.default_rng(self.random_state),
-            )
+        Trainer(self.layers_).regress(
+            x,
+            lambda done: Regression(wanted, wanted - self.outputs(x)),
+            np.arange(len(x)),
+            self.passes,
+            np.random.default_rng(self.random_state),
+        )
         return self
 
     def transform(self, X: Any) -> NDArray[np.float64]:
@@ -131,3 +131,11 @@ class NetworkFeatures(Featurizer):
 
         in_threads(fill, row_blocks(len(x), _BLOCK))
         return found
+
+
+def averaged(members: Sequence[NetworkFeatures]) -> NetworkFeatures:
+    """Return one wider network, whose outputs are the mean of these networks'."""
+    network = copy(members[0])
+    network.layers_ = mean_of([member.layers_ for member in members])
+    network.unexplained_ = round(float(np.mean([member.unexplained_ for member in members])), 2)
+    return network

@@ -92,6 +92,18 @@ class PCAFeatures(Featurizer):
         return features
 
 
+def whitening(rows: NDArray[Any], *, floor: float = 0.0, ridge: float = 0.0) -> NDArray[Any]:
+    """Return the matrix that takes rows which end in 1 to a constant, then whitened components.
+
+    Those with at most the share `floor` of the largest variance go. The others get `ridge` more.
+    """
+    mean = rows[:, :-1].mean(axis=0, dtype=float)
+    variances, directions = _components(rows[:, :-1], mean, len(mean))
+    kept = np.argsort(-variances)[: np.count_nonzero(variances + ridge > floor * variances.max())]
+    projection = directions[:, kept] / np.sqrt(np.maximum(variances[kept], 0) + ridge)
+    return np.block([[np.zeros((len(mean), 1)), projection], [np.ones(1), -mean @ projection]])
+
+
 def _chunks(X: Any) -> list[slice]:
     step = max(1, _CHUNK_ENTRIES // (300 if sp.issparse(X) else X.shape[1]))
     return row_blocks(X.shape[0], step)

@@ -11,8 +11,7 @@ from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 
 from gtd_lpd import features
-from gtd_lpd.features.compressor import Compressor
-from gtd_lpd.features.standard import Standardiser
+from gtd_lpd.features.scaling import Compressor, Standardiser
 
 _CLASSES = {name: getattr(features, name) for name in features.__all__}
 _CLASSES |= {"Standardiser": Standardiser, "Compressor": Compressor}

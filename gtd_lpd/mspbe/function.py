@@ -3,31 +3,26 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-import scipy.sparse as sp
-from numpy.typing import NDArray
 
-from gtd_lpd._arrays import Vector
+from gtd_lpd._arrays import Array, Vector
 from gtd_lpd.data import Layout
 from gtd_lpd.data.chain import Chain
-from gtd_lpd.data.clock import with_steps_left
-from gtd_lpd.features import LearnedFeatures, NetworkFeatures
+from gtd_lpd.data.clock import timed_layout, with_steps_left
+from gtd_lpd.features import LearnedFeatures
 from gtd_lpd.features.base import Kind
-from gtd_lpd.features.encoder import Encoder, Rows
-from gtd_lpd.features.standard import WIDE
-from gtd_lpd.features.timed import TimedEncoder
-from gtd_lpd.mspbe.fitting.fit import ValueFit
-from gtd_lpd.policies.action_code import ActionCode
-from gtd_lpd.policies.target import Target
+from gtd_lpd.features.encoder import Encoder, Rows, TimedEncoder
+from gtd_lpd.features.scaling import WIDE
+from gtd_lpd.mspbe.fit import Fitted
 
 _MARGIN = 0.25  # of the data's range, beyond which an observation is outside the data
 
 
 @dataclass(frozen=True, eq=False)
 class ValueFunction:
-    """Weights, with the features and the policy that turn them into values.
+    """Weights, with the features that turn them into values.
 
     Attributes
     ----------
@@ -40,19 +35,9 @@ class ValueFunction:
         Which tiles the data visited. Empty if the features are not tiles.
     box : (2, size) array
         The range that counts as inside the data. Empty where a range says nothing.
-    policy_table : (n_features, n_actions) array
-        The target policy, if a Q fit's features are a table. Empty otherwise.
-    code
-        What the actions are, in a Q fit.
-    advantage
-        In a Q fit without copies, the network whose heads give the actions' effects.
-    centred
-        Whether the effects count from the target's own action, so that the features give V.
-    target
-        A Q fit without `policy_table` needs it: for Q if it is centred, and otherwise for V.
     horizon, t
-        With a horizon, the encoder and the network also take the steps left after step `t`, which
-        is one number, or one for each observation that is asked about.
+        With a horizon, the encoder also takes the steps left after step `t`, which is one number,
+        or one for each observation that is asked about.
     knots
         Those of a `TimedEncoder`, kept for when there is no encoder.
     """
@@ -61,58 +46,49 @@ class ValueFunction:
     encoder: Encoder | None
     weights: Vector
     n_actions: int
-    visited: NDArray[np.bool_]
+    visited: Array
     box: Vector
-    policy_table: Vector
-    code: ActionCode | None = None
-    advantage: NetworkFeatures | None = None
-    centred: bool = False
-    target: Target | None = None
     horizon: int | None = None
     knots: tuple[int, ...] = ()
     t: Any = 0
 
     @classmethod
-    def of(cls, fit: ValueFit) -> ValueFunction:
-        knots = tuple(fit.encoder.knots.tolist()) if isinstance(fit.encoder, TimedEncoder) else ()
-        return replace(cls._of(fit), horizon=fit.horizon, knots=knots)
+    def of(cls, fitted: Fitted) -> ValueFunction:
+        """Return the function of the observations as they were kept."""
+        fit, sample, copies = fitted.fit, fitted.episodes.sample, fitted.sample.design.copies
+        encoder, totals, visited = fit.basis.timed.encoder, fit.totals, np.zeros(0, dtype=bool)
+        if fit.kind.is_local:
+            seen = totals.visits + (totals.endings if fit.kind is Kind.TABLE else 0)
+            # After backward induction, what was seen at any step counts for all of them.
+            times = len(fit.weights) // len(seen)
+            visited = np.repeat(seen.reshape(-1, copies or 1).sum(axis=1) > 0, times)
+        knots = tuple(encoder.knots.tolist()) if isinstance(encoder, TimedEncoder) else ()
+        box, horizon = range_of(sample, encoder), fit.plan.horizon
+        return cls(sample.data.layout, encoder, fit.weights, copies, visited, box, horizon, knots)
 
-    @classmethod
-    def _of(cls, fit: ValueFit) -> ValueFunction:
-        if fit.pooled and fit.horizon:
-            # What was seen at any step counts for all of them.
-            first, times = cls.of(fit.pooled), fit.horizon + 1
-            return replace(
-                first,
-                encoder=fit.encoder,
-                weights=fit.solve.weights,
-                visited=np.repeat(first.visited, times),
-                policy_table=np.repeat(first.policy_table, times, axis=0),
-            )
-        design, totals, log = fit.design, fit.totals, fit.design.chain.untimed
-        layout, box = log.data.layout, range_of(log, fit.encoder)
-        visited, table = np.zeros(0, dtype=bool), np.zeros((0, 0))
-        if design.kind.is_local:
-            seen = totals.visits + (totals.endings if design.kind is Kind.TABLE else 0)
-            visited = seen.reshape(-1, design.copies or 1).sum(axis=1) > 0
-        if design.copies and fit.encoder.is_table:
-            # The totals met every state, even in a streamed run. One that nobody met has a single
-            # value for all its actions, so any probabilities will do.
-            table = totals.all_visits.reshape(-1, design.copies) + 1e-300
-            table /= table.sum(axis=1, keepdims=True)
-        return cls(layout, fit.encoder, fit.solve.weights, design.copies, visited, box, table)
+    @property
+    def input_layout(self) -> Layout:
+        """What the featurizer takes. Learned features take the steps left themselves."""
+        own_clock = self.horizon and not self.knots
+        return timed_layout(self.layout, self.horizon or 0) if own_clock else self.layout
 
-    def with_q(
-        self, target: Target, advantage: NetworkFeatures | None = None, *, centred: bool = False
-    ) -> ValueFunction:
-        """Return the function that also gives Q: from its copies, or from this network's heads."""
-        return replace(self, code=target.code, advantage=advantage, centred=centred, target=target)
+    def with_features(self, featurizer: Any, add_constant: bool = False) -> Self:
+        """Return the function with this fitted featurizer, made to take its observations."""
+        encoder = Encoder(self.input_layout, featurizer, add_constant)
+        if self.knots:
+            encoder = TimedEncoder.around(encoder, np.array(self.knots))
+        return replace(self, encoder=encoder)
+
+    def of_whole_images(self, layout: Layout) -> Self:
+        """Return the function that takes whole images, given the one fitted to shrunken ones."""
+        return replace(self, layout=layout, box=np.zeros((2, 0))).with_features(
+            self.features().inner
+        )
 
     @property
     def lacks_policy(self) -> bool:
         """Whether this is a loaded Q fit that cannot give V."""
-        averaged = self.code is not None and not self.centred
-        return averaged and self.target is None and not self.policy_table.size
+        return False
 
     def features(self) -> Encoder:
         if self.encoder is None:
@@ -122,60 +98,21 @@ class ValueFunction:
             )
         return self.encoder
 
-    def _inputs(self, packed: NDArray[Any]) -> NDArray[Any]:
+    def inputs(self, packed: Array) -> Array:
         """Return the observations as flat rows, with the steps left if there is a horizon."""
         return with_steps_left(packed.reshape(len(packed), self.layout.size), self.t, self.horizon)
 
-    def values(
-        self, packed: NDArray[Any], overlap: float = 0.0
-    ) -> tuple[Vector, NDArray[np.bool_]]:
+    def predict(self, packed: Array, t: Any) -> Vector:
+        """Return a V fit's values at these steps, with no check that they lie within the data."""
+        inputs = replace(self, t=t).inputs(packed)
+        return self.features().map_rows(inputs, lambda rows: rows @ self.weights)
+
+    def values(self, packed: Array, overlap: float = 0.0) -> tuple[Vector, Array]:
         """Return V, and which observations lie within the data."""
         raw, covered = self.raw(packed, overlap)
-        if self.code is None or self.centred or not len(packed):
-            return raw[:, 0], covered
-        if self.policy_table.size:
-            table = self.policy_table
-            policy = self.features().map_rows(self._inputs(packed), lambda rows: rows @ table)
-            return (raw * policy).sum(axis=1), covered
-        policy = self._target("value", ", or use q_value()").probabilities(packed)
-        return self._weighted(raw, packed, policy), covered
+        return raw[:, 0], covered
 
-    def q_values(
-        self, packed: NDArray[Any], actions: NDArray[Any] | None
-    ) -> tuple[Vector, NDArray[np.bool_]]:
-        """Return Q of these actions, or else of every Discrete one, and what is covered."""
-        assert self.code is not None
-        raw, covered = self.raw(packed)
-        if self.centred and self.code.n_actions and len(packed):
-            policy = self._target("q_value").probabilities(packed)
-            raw = raw - self._weighted(0 * raw, packed, policy)[:, None]
-        if actions is None:
-            if self.advantage is None:
-                return raw, covered
-            return raw + self.advantage.heads(self._inputs(packed)), covered
-        if not len(packed):
-            return raw[:, 0], covered
-        if self.code.n_actions:
-            return self._weighted(raw, packed, self.code.one_hot(actions)), covered
-        codes = self._target("q_value").centred_codes(packed, actions)
-        return self._weighted(raw, packed, codes), covered
-
-    def _weighted(self, raw: Vector, packed: NDArray[Any], codes: sp.csr_array) -> Vector:
-        """Return Q of the actions, or the mixtures of actions, that have these codes."""
-        if (network := self.advantage) is None:
-            return codes.multiply(raw).sum(axis=1)
-        x = network.inputs(self._inputs(packed))
-        return raw[:, 0] + network.scale_ * network.outputs(x, codes)
-
-    def _target(self, method: str, otherwise: str = "") -> Target:
-        if self.target is None:
-            raise ValueError(
-                f"this Q fit needs the target policy for {method}(), and a file cannot hold it: "
-                f"pass it back, as in load(path, policy=...){otherwise}"
-            )
-        return self.target
-
-    def raw(self, packed: NDArray[Any], overlap: float = 0.0) -> tuple[Vector, NDArray[np.bool_]]:
+    def raw(self, packed: Array, overlap: float = 0.0) -> tuple[Vector, Array]:
         """Return features @ weights, a column an action, and which observations are covered.
 
         To be covered, more than the share `overlap` of an observation's tiles must be visited,
@@ -194,7 +131,7 @@ class ValueFunction:
             shared = rows @ self.visited / rows.sum(axis=1) if tiles else np.ones(rows.shape[0])
             return np.column_stack([rows @ weights, shared])
 
-        inputs, featurizer = self._inputs(packed), self.features().inner
+        inputs, featurizer = self.inputs(packed), self.features().inner
         result, flat = self.features().map_rows(inputs, both), inputs[:, : self.layout.size]
         learned = isinstance(featurizer, LearnedFeatures)
         covered = (featurizer.support(inputs) if learned else result[:, -1]) > overlap

@@ -16,8 +16,8 @@ from gtd_lpd.data.chain import Chain
 from gtd_lpd.data.continuity import fingerprints
 from gtd_lpd.data.provenance import as_sample, census_of
 from gtd_lpd.data.transitions import check_has_actions
-from gtd_lpd.features.auto import scale_for
-from gtd_lpd.features.landmarks import Neighbours
+from gtd_lpd.features.neighbours import Neighbours
+from gtd_lpd.features.scaling import scale_for
 from gtd_lpd.policies.columns import action_keys, by_step
 from gtd_lpd.policies.kinds import BatchPolicy, ColumnPolicy, StochasticPolicy
 from gtd_lpd.policies.target import Target, looks_discrete

@@ -74,6 +74,13 @@ class Target:
             code = ActionCode.spanning(actions, np.concatenate([logged, drawn()]))
         return cls(policy, data.layout, code, deterministic)
 
+    recorded = property(lambda self: hasattr(self, "columns"))
+
+    def __getattr__(self, name):
+        if name == "varies":
+            return False
+        raise AttributeError(name)
+
     @property
     def actions(self) -> Actions:
         """What the policy may answer."""

@@ -1,17 +1,13 @@
 """Judging a fit, and keeping what its result needs of the data."""
 
-import warnings
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from gtd_lpd.estimators.diagnostics import diagnose, explaining_limit
+from gtd_lpd.estimators.outcome import Outcome
 from gtd_lpd.results.evaluation import Evaluation
 from gtd_lpd.results.record import Samples
-from gtd_lpd.trust.diagnostics import diagnose
-from gtd_lpd.trust.finding import EvaluationWarning
-from gtd_lpd.trust.horizon import explaining_limit
-from gtd_lpd.trust.interval import Outcome
 
 _PLOTTED = 3000  # points
 _PLOTTED_ENTRIES = 100_000  # so that a file holds few images
@@ -19,26 +15,22 @@ _FEWEST_PLOTTED = 50
 
 
 def assess(
-    outcome: Outcome, run: dict[str, Any], notes: Sequence[str] = (), description: str = ""
+    outcome: Outcome, run: dict[str, Any], notes: list[str], description: str = ""
 ) -> Evaluation:
     """Return the result of a fit, and warn of its serious findings.
 
-    `run` says how the data were made, and `notes` are the warnings that were given then. A
-    `description` says how a log was read.
+    `run` says how the data were made, and a `description` how a log was read. `notes` is the list
+    of the `keeping_notes` block that this is called in.
     """
-    fit, score, terms = outcome.fit, outcome.score, outcome.fit.design.action_terms
-    estimate, coverage = score.estimate, score.coverage
-    totals, held, solve = fit.totals, fit.held_out, fit.solve
-    findings = [*diagnose(fit), *coverage.findings(), *outcome.findings]
-    for finding in findings:
-        if finding.serious:
-            warnings.warn(finding.text, EvaluationWarning, stacklevel=3)
-    finished = totals.n_finished
-    limit = (
-        explaining_limit(fit, estimate.value, score.noise) if fit.design.chain.in_order else None
-    )
-    one_step = totals.n_terminated == fit.n_logged and not fit.horizon
+    fitted, score = outcome.fitted, outcome.score
+    fit, estimate, coverage = fitted.fit, score.estimate, score.coverage
+    plan, returns, held, solve = fit.plan, fit.returns, fit.held_out, fit.solve
+    for finding in *diagnose(fitted), *coverage.findings(), *outcome.findings:
+        finding.note()
+    finished, limit = returns.n_finished, explaining_limit(fitted, estimate.value, score.noise)
+    one_step = returns.n_terminated == returns.n_steps and not plan.horizon
     # A policy that was run here saw nothing but the observations.
+    terms = fitted.sample.design.action_terms
     randomised = "env" in run or (terms is not None and terms.logged_ratios)
     return Evaluation(
         start_value=estimate.value,
@@ -49,31 +41,31 @@ def assess(
         noise=score.noise,
         allowance=score.allowance,
         observational=bool(outcome.settings["off_policy"]) and not randomised,
-        monte_carlo_return=totals.finished_discounted / finished if finished else None,
-        mean_episode_return=totals.finished_return / finished if finished else None,
+        monte_carlo_return=returns.finished_discounted / finished if finished else None,
+        mean_episode_return=returns.finished_plain / finished if finished else None,
         holdout_error=None if held is None else held.error,
         holdout_spread=None if held is None else float(held.observed.std()),
         effective_sample_size=coverage.effective_size,
-        diagnostics=(*notes, *(finding.text for finding in findings)),
+        diagnostics=tuple(notes),
         converged=bool(solve.converged),
         n_iter=solve.n_iter,
         mode=solve.mode,
         residual=float(solve.residual),
         mspbe=solve.mspbe,
-        n_transitions=fit.n_logged,
+        n_transitions=returns.n_steps,
         n_episodes=finished,
-        gamma=fit.design.gamma,
+        gamma=plan.gamma,
         settings={
             **run,
-            "features": fit.encoder.describe(),
+            "features": fit.basis.timed.encoder.describe(),
             **outcome.settings,
             **({"time_limit": limit} if limit else {}),
             **({"one_step": True} if one_step else {}),
-            "horizon": fit.horizon,
+            "horizon": plan.horizon,
             "prior": fit.prior.visits,
             "trace_decay": fit.decay,
-            "rho": fit.plan.settings.rho,
-            "l1": fit.plan.settings.l1,
+            "rho": plan.settings.rho,
+            "l1": plan.settings.l1,
         },
         log_description=description,
         history=solve.history,
@@ -83,15 +75,14 @@ def assess(
 
 
 def _samples(outcome: Outcome) -> Samples:
-    fit, function = outcome.fit, outcome.function
-    design, held, rng = fit.design, fit.held_out, np.random.default_rng(0)
-    log = design.chain.untimed
+    (fit, episodes, _), function = outcome.fitted, outcome.function
+    log, held, rng = episodes.sample, fit.held_out, np.random.default_rng(0)
     # If values depend on the step, only the start states have one at step 0.
-    seen = np.arange(len(log)) if fit.plan.stationary else log.starts
+    seen = np.arange(len(log)) if log.stationary else log.starts
     n = len(seen)
     count = min(n, _PLOTTED, max(_PLOTTED_ENTRIES // function.layout.size, _FEWEST_PLOTTED))
     states = log.states[rng.choice(seen, count, replace=False)]
-    states = outcome.frames.restore(states) if outcome.frames else states
+    states = episodes.frames.restore(states) if episodes.frames else states
     values = function.values(states)[0]  # with a horizon at step 0, whenever they were seen
     predicted = observed = np.zeros(0)
     if held is not None:

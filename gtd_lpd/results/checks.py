@@ -9,9 +9,9 @@ import math
 from typing import NamedTuple
 
 from gtd_lpd._text import digits_for, number
+from gtd_lpd.inference.score import visibly_apart
 from gtd_lpd.results.record import Record
 from gtd_lpd.results.rows import NEGLIGIBLE, beyond_rounding
-from gtd_lpd.trust.horizon import visibly_apart
 
 _CROSS_CHECKS = {"weighted_is": "importance sampling", "doubly_robust": "doubly robust"}
 

@@ -7,6 +7,7 @@ from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
 from gtd_lpd._files import PathLike
+from gtd_lpd.inference.score import Estimate
 from gtd_lpd.results.evaluation import Evaluation
 from gtd_lpd.results.figures import plot_intervals
 from gtd_lpd.results.frames import comparison_frame
@@ -24,7 +25,6 @@ from gtd_lpd.results.standings import (
     summary,
     values,
 )
-from gtd_lpd.trust.estimates import Estimate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

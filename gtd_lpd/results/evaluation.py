@@ -5,14 +5,16 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gtd_lpd._arrays import Vector
 from gtd_lpd._files import PathLike
+from gtd_lpd._notes import EvaluationWarning
 from gtd_lpd.data.clock import check_times
+from gtd_lpd.estimators.action_values import QFunction
 from gtd_lpd.features.encoder import pack_finite
 from gtd_lpd.mspbe.function import ValueFunction
 from gtd_lpd.results.figures import plot
@@ -22,11 +24,12 @@ from gtd_lpd.results.record import Record
 from gtd_lpd.results.report.evaluation import write_evaluation
 from gtd_lpd.results.storage import save
 from gtd_lpd.results.summary import summary
-from gtd_lpd.trust.finding import EvaluationWarning
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
+
+F = TypeVar("F", bound=ValueFunction)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -118,7 +121,7 @@ class Evaluation(Record):
         t : int or (n,) ints
             With a horizon, the step at which they are seen, from 0 to horizon - 1.
         """
-        function, packed = self._at(obs, t)
+        function, packed = _at(self._function, obs, t)
         values, covered = function.values(packed)
         _warn_if_outside(covered)
         return values
@@ -138,13 +141,12 @@ class Evaluation(Record):
         -------
         (n,) or (n, n_actions) array
         """
-        code = self._function.code
-        if code is None:
+        if not isinstance(self._function, QFunction):
             raise ValueError(
                 "q_value needs a Q fit, and this is a V fit: call evaluate_transitions with a "
                 "policy, and with a table or named features, on data that has no behavior_prob"
             )
-        function, packed = self._at(obs, t)
+        (function, packed), code = _at(self._function, obs, t), self._function.space
         if actions is not None:
             actions = pack_finite(code.layout, actions, "actions")
             if len(actions) != len(packed):
@@ -159,13 +161,8 @@ class Evaluation(Record):
 
     def covers(self, obs: Any, *, t: ArrayLike = 0) -> NDArray[np.bool_]:
         """Return which observations are near enough to the data for their values to be fitted."""
-        function, packed = self._at(obs, t)
+        function, packed = _at(self._function, obs, t)
         return function.raw(packed)[1]
-
-    def _at(self, obs: Any, t: ArrayLike) -> tuple[ValueFunction, NDArray[Any]]:
-        function = self._function
-        packed = pack_finite(function.layout, obs)
-        return replace(function, t=check_times(t, function.horizon, len(packed))), packed
 
     def to_frame(self) -> DataFrame:
         """Return a pandas DataFrame of one row, so that `pandas.concat` makes a table of runs.
@@ -202,6 +199,11 @@ class Evaluation(Record):
 
     def _repr_html_(self) -> str:
         return evaluation_html(self)
+
+
+def _at(function: F, obs: Any, t: ArrayLike) -> tuple[F, NDArray[Any]]:
+    packed = pack_finite(function.layout, obs)
+    return replace(function, t=check_times(t, function.horizon, len(packed))), packed
 
 
 def _warn_if_outside(covered: NDArray[np.bool_]) -> None:

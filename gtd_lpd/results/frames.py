@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from gtd_lpd._checks import import_extra
+from gtd_lpd.inference.score import Estimate
 from gtd_lpd.results.record import Record
 from gtd_lpd.results.standings import Standings, baseline, error_text
-from gtd_lpd.trust.estimates import Estimate
 
 if TYPE_CHECKING:
     from pandas import DataFrame

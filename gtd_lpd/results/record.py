@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from gtd_lpd._arrays import Vector
 from gtd_lpd._options import LEVEL
-from gtd_lpd.mspbe.fitting.induction import Induction
+from gtd_lpd.inference.score import Estimate
 from gtd_lpd.mspbe.function import ValueFunction
-from gtd_lpd.trust.estimates import Estimate
+from gtd_lpd.mspbe.induction import Induction
 
 DIRECT_MODES = ("lstd", Induction.mode)  # the solves that are not LPD's
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from gtd_lpd._text import digits_for, number
+from gtd_lpd.inference.score import Estimate
 from gtd_lpd.results.record import Record
-from gtd_lpd.trust.estimates import Estimate
 
 NO_HIDDEN_CAUSE = "no hidden cause drove both the logged actions and the rewards"
 ASSUMPTION = f"This assumes that {NO_HIDDEN_CAUSE}."

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from unicodedata import combining, east_asian_width
 
 from gtd_lpd._text import printable, quoted
+from gtd_lpd.inference.ranking import Ranking
 from gtd_lpd.results.record import Record
 from gtd_lpd.results.rows import (
     ASSUMPTION,
@@ -20,7 +21,6 @@ from gtd_lpd.results.rows import (
     with_interval,
     wrapped,
 )
-from gtd_lpd.trust.ranking import Ranking
 
 LOGGED = "logged"
 MOST_NAMED = 3  # rivals in one sentence

@@ -13,17 +13,17 @@ from numpy.typing import NDArray
 from gtd_lpd._files import PathLike, atomic_write, check_writable
 from gtd_lpd.data import Layout
 from gtd_lpd.data.archive import open_archive
-from gtd_lpd.data.clock import timed_layout, with_steps_left
+from gtd_lpd.data.clock import with_steps_left
+from gtd_lpd.estimators.action_values import QFunction
 from gtd_lpd.features.encoder import Encoder
 from gtd_lpd.features.state import from_state, to_state
-from gtd_lpd.features.timed import TimedEncoder
+from gtd_lpd.inference.score import Estimate
 from gtd_lpd.mspbe.function import ValueFunction
 from gtd_lpd.policies.action_code import ActionCode
 from gtd_lpd.results.record import Record, Samples
-from gtd_lpd.trust.estimates import Estimate
 
 FORMAT = 4
-_FUNCTION_ARRAYS = ("weights", "visited", "box", "policy_table")
+_FUNCTION_ARRAYS = ("weights", "visited", "box")
 _ALWAYS_SAVED = {"format", "settings", "weights"}
 
 
@@ -45,6 +45,8 @@ def save(result: Record, path: PathLike) -> None:
     check_result_path(path)
     function, encoder = result._function, result._function.encoder
     arrays: dict[str, Any] = {name: getattr(function, name) for name in _FUNCTION_ARRAYS}
+    q = function if isinstance(function, QFunction) else None
+    arrays["policy_table"] = q.policy_table if q else np.zeros((0, 0))
     arrays |= {f"sample_{f.name}": getattr(result._samples, f.name) for f in fields(Samples)}
     header = {
         "result": result.to_dict(),
@@ -53,9 +55,9 @@ def save(result: Record, path: PathLike) -> None:
         "featurizer": None if encoder is None else to_state(encoder.inner, arrays, "featurizer"),
         "horizon": function.horizon,
         "knots": function.knots,
-        "code": function.code and function.code.to_json(),
-        "advantage": function.advantage and to_state(function.advantage, arrays, "advantage"),
-        "centred": function.centred,
+        "code": q and q.space.to_json(),
+        "advantage": q and q.advantage and to_state(q.advantage, arrays, "advantage"),
+        "centred": q is not None and q.centred,
     }
     with atomic_write(path) as file:
         np.savez_compressed(
@@ -81,24 +83,22 @@ def read(path: PathLike, features: Any) -> dict[str, Any]:
             name: Estimate(each["value"], tuple(each["interval"]))
             for name, each in scalars["estimates"].items()
         }
-        horizon, knots = header["horizon"], tuple(header["knots"])
-        parts["code"] = header["code"] and ActionCode.from_json(header["code"])
-        parts["advantage"] = header["advantage"] and from_state(header["advantage"], arrays)
-        parts["centred"] = header["centred"]
+        parts |= {"horizon": header["horizon"], "knots": tuple(header["knots"])}
+        function = ValueFunction(layout, None, n_actions=n_actions, **parts)
+        if header["code"]:
+            function = QFunction(
+                **vars(function),
+                space=ActionCode.from_json(header["code"]),
+                policy_table=arrays["policy_table"],
+                advantage=header["advantage"] and from_state(header["advantage"], arrays),
+                centred=header["centred"],
+            )
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is a damaged result: {error!r}") from None
-    # Learned features take the steps left themselves. Others have a copy for each knot.
-    inputs = timed_layout(layout, horizon) if horizon and not knots else layout
-    encoder = None if stored is None else Encoder(inputs, stored)
     if features is not None:
-        n_features = len(parts["weights"]) // (n_actions or 1) // (len(knots) or 1)
-        states = with_steps_left(samples.states, 0, None if knots else horizon)
-        encoder = _taken_back(features, inputs, states, n_features)
-    if encoder and knots:
-        encoder = TimedEncoder.around(encoder, np.array(knots))
-    function = ValueFunction(
-        layout, encoder, n_actions=n_actions, horizon=horizon, knots=knots, **parts
-    )
+        function = _with_own_features(function, features, samples.states)
+    elif stored is not None:
+        function = function.with_features(stored)
     return {**scalars, "history": history, "_function": function, "_samples": samples}
 
 
@@ -143,7 +143,7 @@ def check_reproduces(result: Record, path: PathLike) -> None:
         return
     miss = np.abs(function.values(samples.states)[0] - samples.values)
     # A policy that draws its actions at random gives some other values each time.
-    typical = np.median(miss) if function.target is not None else miss.max()
+    typical = np.median(miss) if isinstance(function, QFunction) and function.target else miss.max()
     if typical > 1e-4 * np.abs(samples.values).max():
         raise ValueError(
             f"what was passed does not reproduce the values saved in {path}: pass the fitted "
@@ -167,8 +167,12 @@ def _arrays(path: PathLike) -> dict[str, NDArray[Any]]:
     return arrays
 
 
-def _taken_back(features: Any, layout: Layout, states: NDArray[Any], n_features: int) -> Encoder:
-    encoder = Encoder.wrap(features, layout)
+def _with_own_features(
+    function: ValueFunction, features: Any, states: NDArray[Any]
+) -> ValueFunction:
+    encoder = Encoder.wrap(features, function.input_layout)
+    n_features = len(function.weights) // (function.n_actions or 1) // (len(function.knots) or 1)
+    probe = with_steps_left(states[:2], 0, None if function.knots else function.horizon)
     # The fit may have added a constant to these features.
-    short = encoder.transform(states[:2]).shape[1] == n_features - 1
-    return Encoder(layout, encoder.inner, add_constant=short or encoder.add_constant)
+    short = encoder.transform(probe).shape[1] == n_features - 1
+    return function.with_features(encoder.inner, short or encoder.add_constant)

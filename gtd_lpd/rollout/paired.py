@@ -7,7 +7,7 @@ import sys
 import warnings
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -19,6 +19,7 @@ from gtd_lpd._notes import keeping_notes
 from gtd_lpd._text import quoted
 from gtd_lpd._types import EnvLike, Policy
 from gtd_lpd.data import Transitions
+from gtd_lpd.data.episodes import Episodes, sample_size
 from gtd_lpd.data.frames import Frames
 from gtd_lpd.policies.kinds import check_order, check_policy
 from gtd_lpd.rollout.episodes import NotBatchable, run_episodes
@@ -43,6 +44,20 @@ class PairedRun:
     frames: Frames
     settings: dict[str, Any]
     notes: list[str]
+
+    @property
+    def episodes(self) -> Episodes:
+        run = self
+        if not any(isinstance(part, Filed) for part in run.parts):
+            return Episodes(run.data, None, self.frames)
+        ends = np.cumsum([len(part) for part in run.parts])
+        count = max(int(np.sum(ends <= sample_size(run.frames.kept))), 1)
+        head, rest = replace(run, parts=run.parts[:count]), run.parts[count:]
+        return Episodes(
+            head.data,
+            (lambda reduce: map(reduce, map(fetched, rest))) if rest else None,
+            self.frames,
+        )
 
     @property
     def data(self) -> Transitions:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import sys
-import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack, closing
 from functools import partial
@@ -11,9 +10,11 @@ from typing import Any, Self, TypeVar
 
 from tqdm import tqdm
 
+from gtd_lpd import _notes
 from gtd_lpd._checks import check_int
 from gtd_lpd._types import EnvLike, Policy
 from gtd_lpd.data import Transitions
+from gtd_lpd.data.episodes import Episodes, sample_size
 from gtd_lpd.policies.kinds import check_order, check_policy
 from gtd_lpd.rollout.job import Advance, Job
 from gtd_lpd.rollout.options import RunOptions
@@ -205,6 +206,10 @@ class Rollout:
 
         return again
 
+    def _episodes(self) -> Episodes:
+        held = self.head(sample_size(self.layout))
+        return Episodes(held, self.stream() if self.remaining else None, self._frames)
+
     def _pending(self) -> Sequence[Shard]:
         if self._closed:
             raise ValueError("the Rollout is closed: use it inside its with block")
@@ -231,7 +236,7 @@ class Rollout:
         for note in self._source.notes:
             if note not in self.notes:
                 self.notes.append(note)
-                warnings.warn(note, stacklevel=4)
+                _notes.note(note)
         if self._bar is not None and not self.remaining:
             self._bar.close()
 

@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 import gtd_lpd as gl
 from gtd_lpd.data.chain import Chain
-from gtd_lpd.offpolicy.calibration import check_probabilities
+from gtd_lpd.estimators.calibration import check_probabilities
 from gtd_lpd.policies.action_code import ActionCode
 
 ARMS = {"treat": lambda group: 1, "wait": lambda group: 0}

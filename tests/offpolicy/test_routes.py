@@ -9,7 +9,7 @@ import pytest
 
 import gtd_lpd as gl
 from gtd_lpd.cli import main
-from gtd_lpd.offpolicy.simulator.model import Simulator
+from gtd_lpd.estimators.simulator.model import Simulator
 from gtd_lpd_envs import exact_values, reference_policy
 from tests.oracles import changed, ignoring, random_chain, rms, steered, steered_value
 

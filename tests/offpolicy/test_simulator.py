@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gtd_lpd as gl
-from gtd_lpd.offpolicy.simulator.model import Simulator
+from gtd_lpd.estimators.simulator.model import Simulator
 from tests.oracles import rms
 
 N = 3000

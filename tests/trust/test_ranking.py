@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from gtd_lpd.trust.paired import joint_quantile
-from gtd_lpd.trust.ranking import Ranking
-from gtd_lpd.trust.score import Score
+from gtd_lpd.inference.differences import joint_quantile
+from gtd_lpd.inference.ranking import Ranking
+from gtd_lpd.inference.score import Score
 
 
 def score(returns):

@@ -4,6 +4,7 @@ import math
 
 from gtd_lpd._files import PathLike
 from gtd_lpd._text import number
+from gtd_lpd.inference.score import Estimate
 from gtd_lpd.results.checks import checks, digits_of
 from gtd_lpd.results.markup import element, paragraphs, table
 from gtd_lpd.results.plots import PANELS
@@ -13,7 +14,6 @@ from gtd_lpd.results.report.page import warning_list, write_page
 from gtd_lpd.results.report.pictures import intervals, plots
 from gtd_lpd.results.rows import Row, figures, margins, warnings_of
 from gtd_lpd.results.summary import facts, title
-from gtd_lpd.trust.estimates import Estimate
 
 _CHECK = "A second estimate from the same data, as a check."
 _NO_BASELINE = (

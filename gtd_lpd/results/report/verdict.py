@@ -1,6 +1,7 @@
 """A comparison's answer in plain words. From a log, it is the gain over current practice."""
 
 from gtd_lpd._text import number
+from gtd_lpd.inference.score import Estimate
 from gtd_lpd.results.report.words import ONLY_IF, is_one_step, likely_range, named, unit
 from gtd_lpd.results.rows import Row, figures
 from gtd_lpd.results.standings import (
@@ -11,7 +12,6 @@ from gtd_lpd.results.standings import (
     percentage,
     robustness,
 )
-from gtd_lpd.trust.estimates import Estimate
 
 
 def gain(found: Standings, a: str, b: str) -> Estimate:

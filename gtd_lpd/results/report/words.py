@@ -2,9 +2,9 @@
 
 import math
 
+from gtd_lpd.inference.score import Estimate
 from gtd_lpd.results.record import Record
 from gtd_lpd.results.rows import ASSUMPTION, figures, level_of
-from gtd_lpd.trust.estimates import Estimate
 
 ONLY_IF = (
     "The answer holds only if there is no hidden cause: something that the log does not record, "

@@ -1,0 +1,1 @@
+"""The direct route: networks learn each action's effect from the log."""

@@ -1,1 +1,0 @@
-"""Small neural networks in NumPy, and how they are trained."""

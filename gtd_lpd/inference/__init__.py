@@ -1,0 +1,1 @@
+"""Arrays in, numbers out: intervals, differences and rankings. Nothing here knows of a fit."""

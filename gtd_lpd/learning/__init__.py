@@ -1,0 +1,1 @@
+"""Small neural networks in NumPy, their trainer, and cross-fitting."""

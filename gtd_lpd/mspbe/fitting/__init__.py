@@ -1,1 +1,0 @@
-"""Choosing the features and the prior, and pooling batches."""

@@ -1,1 +1,0 @@
-"""An env that is learned from a log."""

@@ -1,1 +1,0 @@
-"""How far to believe a fit: step weights, intervals, coverage and diagnostics."""
