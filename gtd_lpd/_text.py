@@ -19,6 +19,11 @@ def quoted(name: str) -> str:
     return f"'{printable(name)}'"
 
 
+def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, as in "1 step" or "1,000 steps"."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def number(value: float, digits: int) -> str:
     """Return a number with at least these significant digits, and a large one written out."""
     return f"{value:,.0f}" if 10**digits - 0.5 <= abs(value) < 1e15 else f"{value:,.{digits}g}"

@@ -6,24 +6,23 @@ from dataclasses import asdict, dataclass
 from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
+from gtd_lpd._checks import import_extra
 from gtd_lpd._files import PathLike
-from gtd_lpd.results.evaluation import Evaluation
-from gtd_lpd.results.figures import plot_intervals
-from gtd_lpd.results.frames import comparison_frame
-from gtd_lpd.results.notebook import comparison_html
-from gtd_lpd.results.report.comparison import write_comparison
+from gtd_lpd.results.chart import Chart
+from gtd_lpd.results.evaluation import Evaluation, estimate_cells, evidence_cells
+from gtd_lpd.results.plots import plot_charts
+from gtd_lpd.results.record import Standings
+from gtd_lpd.results.report import write_comparison
 from gtd_lpd.results.standings import (
-    Standings,
     answer,
+    comparison_summary,
     error_text,
     failure,
-    gaps,
-    level,
+    gap_bars,
     listed,
-    robustness,
-    summary,
-    values,
+    value_bars,
 )
+from gtd_lpd.results.summary import level_of
 from gtd_lpd.trust.estimates import Estimate
 
 if TYPE_CHECKING:
@@ -96,7 +95,7 @@ class Comparison(Standings):
         taken to arise afresh at each. In an env, or with logged probabilities, this is 1.
         """
         self._check_pair(a, b)
-        return robustness(self, a, b)
+        return self._robustness(a, b)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the answer, the ranking, every difference and each result's `to_dict()`."""
@@ -122,7 +121,23 @@ class Comparison(Standings):
         the "baseline", which is "logged", or in an env the first of the ranking. "better" and
         "worse" say whether that gap is real. Policies that failed come last, with their "error".
         """
-        return comparison_frame(self)
+        pandas = import_extra("pandas", extra="logs", purpose="to_frame")
+        base, rows = self._baseline or self.ranking[0], {}
+        for name in self.ranking:
+            gap = Estimate(0.0, (0.0, 0.0)) if name == base else self.difference(name, base)
+            rows[name] = {
+                **estimate_cells("start_value", self.results[name].estimates["fit"]),
+                "baseline": base,
+                **estimate_cells("difference", gap),
+                "better": (name, base) in self._ranking.real,
+                "worse": (base, name) in self._ranking.real,
+                **evidence_cells(self.results[name]),
+                "error": None,
+            }
+        for name, error in self.failures.items():
+            flags = dict.fromkeys(("better", "worse", "covered"), False)
+            rows[name] = {"baseline": base, **flags, "error": error_text(error)}
+        return pandas.DataFrame(list(rows.values()), index=pandas.Index(list(rows), name="policy"))
 
     def plot(self, path: PathLike | None = None) -> Figure:
         """Draw the start values and their differences, each with its interval.
@@ -132,7 +147,12 @@ class Comparison(Standings):
         path : optional
             An image file to write. Without one, the figure is left open in pyplot.
         """
-        return plot_intervals(values(self), gaps(self), level(self), path)
+        interval = f"with its {level_of(self._first)} interval"
+        charts = {
+            f"start value, {interval}": Chart(value_bars(self)),
+            f"paired difference, {interval}": Chart(gap_bars(self), zero=True),
+        }
+        return plot_charts(charts, path)
 
     def report(self, path: PathLike) -> None:
         """Write one HTML file for a reader who knows no reinforcement learning.
@@ -143,10 +163,10 @@ class Comparison(Standings):
         write_comparison(self, path)
 
     def __repr__(self) -> str:
-        return summary(self)
+        return comparison_summary(self).as_text()
 
     def _repr_html_(self) -> str:
-        return comparison_html(self)
+        return comparison_summary(self).as_html()
 
     def _check_pair(self, a: str, b: str) -> None:
         for name in a, b:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -11,22 +11,32 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gtd_lpd._arrays import Vector
+from gtd_lpd._checks import import_extra
 from gtd_lpd._files import PathLike
+from gtd_lpd._notes import warn
 from gtd_lpd.data.clock import check_times
 from gtd_lpd.features.encoder import pack_finite
 from gtd_lpd.mspbe.function import ValueFunction
-from gtd_lpd.results.figures import plot
-from gtd_lpd.results.frames import evaluation_frame
-from gtd_lpd.results.notebook import evaluation_html
+from gtd_lpd.results.plots import plot_evaluation
 from gtd_lpd.results.record import Record
-from gtd_lpd.results.report.evaluation import write_evaluation
+from gtd_lpd.results.report import write_evaluation
 from gtd_lpd.results.storage import save
-from gtd_lpd.results.summary import summary
+from gtd_lpd.results.summary import CROSS_CHECKS, evaluation_summary
+from gtd_lpd.trust.estimates import Estimate
 from gtd_lpd.trust.finding import EvaluationWarning
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
+
+_MEASURES = (
+    "monte_carlo_return",
+    "mean_episode_return",
+    "holdout_error",
+    "effective_sample_size",
+    "n_transitions",
+    "n_episodes",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -172,7 +182,9 @@ class Evaluation(Record):
 
         It holds the start value, its interval and margins, the returns and any cross-checks.
         """
-        return evaluation_frame(self)
+        pandas = import_extra("pandas", extra="logs", purpose="to_frame")
+        start = estimate_cells("start_value", self.estimates["fit"])
+        return pandas.DataFrame([start | evidence_cells(self)])
 
     def save(self, path: PathLike) -> None:
         """Write one .npz file, whole or not at all. `load` reads it."""
@@ -188,7 +200,7 @@ class Evaluation(Record):
         dims : two ints, optional
             The entries of the observation to map; by default those that matter most.
         """
-        return plot(self, path, dims)
+        return plot_evaluation(self, path, dims)
 
     def report(self, path: PathLike) -> None:
         """Write one HTML file for a reader who knows no reinforcement learning.
@@ -198,17 +210,34 @@ class Evaluation(Record):
         write_evaluation(self, path)
 
     def __repr__(self) -> str:
-        return summary(self)
+        return evaluation_summary(self).as_text()
 
     def _repr_html_(self) -> str:
-        return evaluation_html(self)
+        return evaluation_summary(self).as_html()
+
+
+def estimate_cells(name: str, estimate: Estimate) -> dict[str, float]:
+    """Return an estimate as three cells of a DataFrame's row."""
+    low, high = estimate.interval
+    return {name: estimate.value, f"{name}_low": low, f"{name}_high": high}
+
+
+def evidence_cells(result: Record) -> dict[str, Any]:
+    """Return the cells that follow the start value's. What is missing is NaN, and so numeric."""
+    below, above = result.allowance or (None, None)
+    row: dict[str, Any] = {"covered": result.covered, "noise": result.noise}
+    row |= {"allowance_below": below, "allowance_above": above}
+    row |= {name: getattr(result, name) for name in _MEASURES}
+    for name in CROSS_CHECKS:
+        if name in result.estimates:
+            row |= estimate_cells(name, result.estimates[name])
+    return {name: math.nan if cell is None else cell for name, cell in row.items()}
 
 
 def _warn_if_outside(covered: NDArray[np.bool_]) -> None:
     if not covered.all():
-        warnings.warn(
+        warn(
             f"{np.count_nonzero(~covered):,} of {len(covered):,} observations are outside the "
             "data, so their values are only a guess; covers(obs) says which",
             EvaluationWarning,
-            stacklevel=3,
         )

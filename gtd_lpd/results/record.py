@@ -1,18 +1,27 @@
-"""An evaluation's contents, as storage, plots and the summary see them."""
+"""What results hold, down to the call that would repeat them.
 
-from collections.abc import Callable
+`Evaluation` and `Comparison` add the public methods. The fields are here, beneath the summaries,
+plots and files that those methods call.
+"""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from gtd_lpd._arrays import Vector
 from gtd_lpd._options import LEVEL
-from gtd_lpd.mspbe.fitting.induction import Induction
 from gtd_lpd.mspbe.function import ValueFunction
+from gtd_lpd.policies.kinds import ColumnPolicy
 from gtd_lpd.trust.estimates import Estimate
+from gtd_lpd.trust.ranking import Ranking
 
-DIRECT_MODES = ("lstd", Induction.mode)  # the solves that are not LPD's
+LOGGED = "logged"  # in a comparison, the policy that made the log
+DIRECT_MODES = ("lstd", "backward induction")  # the solves that are not LPD's
+_MOST_ITEMS = 50  # in a call's text; a longer list or dict is data, and not a setting
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,3 +78,54 @@ class Record:
         """Return the attributes that are not arrays."""
         plain = {f.name: getattr(self, f.name) for f in fields(self) if not f.metadata}
         return plain | {"estimates": {name: asdict(e) for name, e in self.estimates.items()}}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Standings:
+    """The fields of `Comparison`, which documents them."""
+
+    results: Mapping[str, Record]
+    failures: dict[str, Exception]
+    _ranking: Ranking
+    _call: str
+
+    @property
+    def _first(self) -> Record:
+        """A result, for the settings that all of them share."""
+        return next(iter(self.results.values()))
+
+    @property
+    def _baseline(self) -> str | None:
+        """The name of the policy that made the log, if there is a log and that has a result."""
+        from_log = LOGGED in self.results and "env" not in self.results[LOGGED].settings
+        return LOGGED if from_log else None
+
+    def _robustness(self, a: str, b: str) -> float:
+        """Return how strong a hidden cause would have to be; 1 if none could bias these two."""
+        observational = self.results[a].observational or self.results[b].observational
+        return self._ranking.robustness[frozenset((a, b))] if observational else 1.0
+
+
+def call_text(function: str, arguments: Sequence[Any], options: Mapping[str, Any]) -> str:
+    """Return Python for a call. Functions stand in it by name, and other objects by kind."""
+    given = [f"{name}={_text(value)}" for name, value in options.items() if value is not None]
+    lines = "".join(f"    {each},\n" for each in [*map(_text, arguments), *given])
+    return f"gl.{function}(\n{lines})"
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, os.PathLike):
+        value = os.fspath(value)
+    if value is None or isinstance(value, str | int | float):
+        return repr(value)
+    if isinstance(value, list | tuple) and len(value) <= _MOST_ITEMS:
+        return f"[{', '.join(map(_text, value))}]"
+    if isinstance(value, Mapping) and len(value) <= _MOST_ITEMS:
+        return "{" + ", ".join(f"{_text(k)}: {_text(v)}" for k, v in value.items()) + "}"
+    if isinstance(value, ColumnPolicy):
+        return f"gl.ColumnPolicy({_text(value.columns)})"
+    if hasattr(value, "get_params") and hasattr(value, "transform"):
+        return " ".join(repr(value).split())
+    return str(getattr(value, "__name__", f"<{type(value).__name__}>"))

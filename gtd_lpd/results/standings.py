@@ -1,160 +1,160 @@
-"""A comparison's contents, and its answer in words."""
+"""A comparison in words: the verdict and the tables that printing, a notebook and a report show."""
 
-from __future__ import annotations
+from collections.abc import Callable, Sequence
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from unicodedata import combining, east_asian_width
-
-from gtd_lpd._text import printable, quoted
-from gtd_lpd.results.record import Record
-from gtd_lpd.results.rows import (
-    ASSUMPTION,
+from gtd_lpd._text import quoted
+from gtd_lpd.results.chart import Bar
+from gtd_lpd.results.document import Document, Grid, Warnings, spelled, with_interval
+from gtd_lpd.results.record import LOGGED, Standings
+from gtd_lpd.results.summary import (
     MARGINS,
-    Row,
+    NO_HIDDEN_CAUSE,
     level_of,
     margins,
     route_of,
+    run_of,
     time_limits,
     warnings_of,
-    with_interval,
-    wrapped,
 )
-from gtd_lpd.trust.ranking import Ranking
+from gtd_lpd.trust.estimates import Estimate
 
-LOGGED = "logged"
-MOST_NAMED = 3  # rivals in one sentence
-_WIDEST = 44  # a longer label gets a line of its own
+# How a sentence calls a policy. A report calls the one that made the log "current practice".
+Naming = Callable[[str], str]
+
+ASSUMPTION = f"This assumes that {NO_HIDDEN_CAUSE}."
+_MOST_NAMED = 3  # rivals in one sentence
 _UNCOVERED = "not covered by the log"
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Standings:
-    """The fields of `Comparison`, which documents them."""
-
-    results: Mapping[str, Record]
-    failures: dict[str, Exception]
-    _ranking: Ranking
-    _call: str
-
-
-def level(found: Standings) -> str:
-    """Return the level that all the intervals share, as a percentage."""
-    return level_of(next(iter(found.results.values())))
-
-
-def real_means(found: Standings) -> str:
-    """Say what makes a gap real."""
-    return f"A gap is called real if it stands at {level(found)} over all the pairs at once."
+def comparison_summary(found: Standings) -> Document:
+    """Return the answer and what it assumes, the tables behind it, and any warnings."""
+    results, level = found.results, level_of(found._first)
+    parts = [(name, *margins(results[name])) for name in found._ranking.names]
+    blocks: list[str | Grid] = [
+        answer(found),
+        ASSUMPTION * any(result.observational for result in results.values()),
+        sensitivity(found, weakest_lead(found, found._ranking.winner)),
+        _table("policy", f"start value ({level} interval)", value_bars(found)),
+        _table("pair", f"difference ({level} interval)", gap_bars(found)),
+        Grid([("policy", *MARGINS), *parts]),
+        f"A gap is called real if it stands at {level} over all the pairs at once.",
+        *time_limits(*results.values()),
+        *_routes(found),
+    ]
+    return Document(_title(found), blocks, _warnings(found))
 
 
-def title(found: Standings) -> str:
-    """Say what was compared on what."""
-    result = next(iter(found.results.values()))
-    settings = {"gamma": f"{result.gamma:g}"} | {
-        name: result.settings.get(name) for name in ("horizon", "seed")
-    }
-    run = ", ".join(f"{name} {value}" for name, value in settings.items() if value is not None)
-    run += ", lower is better" * found._ranking.lower_is_better
+def _title(found: Standings) -> str:
+    result = found._first
+    run = run_of(result, "horizon", "seed") + ", lower is better" * found._ranking.lower_is_better
     if "env" in result.settings:
         return f"Policy comparison on {result.settings['env']} ({run})"
     return f"Policy comparison from {result.n_transitions:,} recorded steps ({run})"
 
 
 def answer(found: Standings) -> str:
-    """Say which policy is best, if the data can tell, and which could not be judged."""
+    """Return the verdict, and which policies had no part in it."""
+    return " ".join([verdict(found), *left_out(found)])
+
+
+def verdict(found: Standings, named: Naming = quoted, unit: str = "") -> str:
+    """Say which policy is best, if the data can tell. A `unit` replaces its lead's interval."""
     ranking = found._ranking
+    if len(ranking.covered) < 2:
+        return "There is no winner: fewer than two policies could be judged."
+    leader, *others = ranking.covered
     partial = " of those that could be judged" if ranking.uncovered or found.failures else ""
-    if ranking.winner is not None:
-        first, second = ranking.covered[:2]
-        pair = (second, first) if ranking.lower_is_better else (first, second)
-        lead = with_interval(ranking.differences[pair], f"{level(found)} interval ")
-        text = f"{quoted(first)} is the best{partial}: it beats {quoted(second)} by {lead}."
-    elif len(ranking.covered) > 1:
-        leader, best = ranking.covered[0], "lowest" if ranking.lower_is_better else "highest"
-        close = [name for name in ranking.covered[1:] if name not in ranking.beats(leader)]
-        text = (
-            f"There is no clear winner: {quoted(leader)} has the {best} estimate{partial}, but the "
-            f"data cannot tell it from {listed(close, MOST_NAMED)}."
+    if ranking.winner is None:
+        best = "lowest" if ranking.lower_is_better else "highest"
+        close = [name for name in others if name not in ranking.beats(leader)]
+        return (
+            f"There is no clear winner: {named(leader)} has the {best} estimate{partial}, but the "
+            f"data cannot tell it from {listed(close, _MOST_NAMED, named)}."
         )
-    else:
-        text = "There is no winner: fewer than two policies could be judged."
-    if ranking.uncovered:
-        text += f" The log does not cover {listed(ranking.uncovered)}."
-    if found.failures:
-        text += f" {listed(list(found.failures))} failed."
+    lead, level = gain(found, leader, others[0]), level_of(found._first)
+    amount = f"{spelled(lead)[0]} {unit}" if unit else with_interval(lead, f"{level} interval ")
+    text = f"{named(leader)} is the best{partial}: it beats {named(others[0])} by {amount}."
+    return text[0].upper() + text[1:]
+
+
+def left_out(found: Standings, named: Naming = quoted, *, explain: bool = False) -> list[str]:
+    """Say which policies could not be judged. With `explain`, also say what that means."""
+    texts = []
+    if names := found._ranking.uncovered:
+        who = "those policies" if len(names) > 1 else "that policy"
+        meaning = f": it holds too little of what {who} would do to allow a judgement" * explain
+        texts.append(f"The log does not cover {listed(names, named=named)}{meaning}.")
+    if names := tuple(found.failures):
+        meaning = " with an error, and could not be judged" * explain
+        texts.append(f"{listed(names, named=named)} failed{meaning}.")
+    return texts
+
+
+def gain(found: Standings, a: str, b: str) -> Estimate:
+    """Return by how much `a` is better than `b`. With costs, that is what it saves."""
+    ranking = found._ranking
+    return ranking.differences[(b, a) if ranking.lower_is_better else (a, b)]
+
+
+def weakest_lead(found: Standings, name: str | None) -> list[tuple[str, str]]:
+    """Return the real lead of this policy that a hidden cause erases most easily, if it has any."""
+    if name is None:
+        return []
+    leads = [(name, rival) for rival in found._ranking.beats(name)]
+    return sorted(leads, key=lambda pair: (found._robustness(*pair), pair))[:1]
+
+
+def sensitivity(found: Standings, leads: Sequence[tuple[str, str]], named: Naming = quoted) -> str:
+    """Say how strong a hidden cause would have to be to erase these leads of one policy."""
+    if not leads or not any(result.observational for result in found.results.values()):
+        return ""
+    (rival, share), *others = [(named(b), _percentage(found._robustness(a, b))) for a, b in leads]
+    text = (
+        f"To erase the lead over {rival}, a hidden cause would have to explain {share} of what the "
+        "observations leave unexplained, in both the actions and the rewards."
+    )
+    text += "".join(f" For the lead over {b}, it is {each}." for b, each in others if each != share)
+    if not all(result.settings.get("one_step") for result in found.results.values()):
+        text += " That is if it arose afresh at each step; one that lasts may need less."
     return text
 
 
-def robustness(found: Standings, a: str, b: str) -> float:
-    """Return how strong a hidden cause would have to be; 1 if none could bias these two."""
-    observational = found.results[a].observational or found.results[b].observational
-    return found._ranking.robustness[frozenset((a, b))] if observational else 1.0
-
-
-def caveats(found: Standings) -> list[str]:
-    """State any assumption, and how badly it would have to fail for the winner to lose its lead."""
-    if not any(result.observational for result in found.results.values()):
-        return []
-    if (winner := found._ranking.winner) is None:
-        return [ASSUMPTION]
-    share, rival = min((robustness(found, winner, b), b) for b in found._ranking.beats(winner))
-    text = (
-        f"To erase the lead over {quoted(rival)}, a hidden cause would have to explain "
-        f"{percentage(share)} of what the observations leave unexplained, in both the actions and "
-        "the rewards."
-    )
-    if found.results[winner].n_transitions > found.results[winner].n_episodes:
-        text += " That is if it arose afresh at each step; one that lasts may need less."
-    return [ASSUMPTION, text]
-
-
-def percentage(share: float) -> str:
+def _percentage(share: float) -> str:
     """Return a robustness in whole percent, unless that would read as none or all."""
     return f"{share:.{0 if 0.01 <= share <= 0.99 else 2}%}"
 
 
-def values(found: Standings) -> list[Row]:
+def value_bars(found: Standings) -> list[Bar]:
     """Return the start values in order, each with how it stands to the others."""
-    ranking, rows = found._ranking, []
+    ranking, bars = found._ranking, []
     for name in ranking.names:
         beaten, firm = ranking.beats(name), name in ranking.covered
-        remark = f"really better than {listed(beaten, MOST_NAMED)}" if beaten else ""
-        rows.append(
-            Row(name, found.results[name].estimates["fit"], remark if firm else _UNCOVERED, firm)
-        )
-    return rows
+        remark = f"really better than {listed(beaten, _MOST_NAMED)}" if beaten else ""
+        estimate = found.results[name].estimates["fit"]
+        bars.append(Bar(name, estimate, remark if firm else _UNCOVERED, firm))
+    return bars
 
 
-def gaps(found: Standings) -> list[Row]:
+def gap_bars(found: Standings) -> list[Bar]:
     """Return the differences worth showing: from the leader, and from the logging policy."""
-    ranking, (leader, *others), rows = found._ranking, found._ranking.names, []
+    ranking, (leader, *others), bars = found._ranking, found._ranking.names, []
     pairs = [(leader, name) for name in others]
-    if baseline(found) in others:
+    if found._baseline in others:
         pairs += [(name, LOGGED) for name in others if name != LOGGED]
     for a, b in pairs:
         remark = "a real gap" if {(a, b), (b, a)} & ranking.real else "too close to call"
         firm = a in ranking.covered and b in ranking.covered
-        rows.append(
-            Row(f"{a} - {b}", ranking.differences[a, b], remark if firm else _UNCOVERED, firm)
-        )
-    return rows
+        estimate = ranking.differences[a, b]
+        bars.append(Bar(f"{a} - {b}", estimate, remark if firm else _UNCOVERED, firm))
+    return bars
 
 
-def remarks(found: Standings) -> list[str]:
-    """Return the failures, and each diagnostic once, with its policies unless it is about all."""
-    about: dict[str, list[str]] = {}
-    for name, result in found.results.items():
-        for note in warnings_of(result):
-            about.setdefault(note, []).append(name)
-    failed = [failure(name, error) for name, error in found.failures.items()]
-    everyone = list(found.results)
-    return failed + [
-        note if names == everyone else f"{listed(names)}: {note}" for note, names in about.items()
-    ]
+def _table(name: str, measure: str, bars: list[Bar]) -> Grid:
+    rows = [(bar.label, bar.text, bar.remark) for bar in bars]
+    return Grid([(name, measure, ""), *rows] if rows else [])
 
 
-def routes(found: Standings) -> list[str]:
+def _routes(found: Standings) -> list[str]:
     """Say how the policies were valued from a log, and why."""
     taken: dict[str, list[str]] = {}
     for name, result in found.results.items():
@@ -163,6 +163,18 @@ def routes(found: Standings) -> list[str]:
     if len(taken) == 1:
         return [f"Route: {route}." for route in taken]
     return [f"Route for {listed(names)}: {route}." for route, names in taken.items()]
+
+
+def _warnings(found: Standings) -> Warnings:
+    """Return the failures, and each diagnostic once, with its policies unless it is about all."""
+    about: dict[str, list[str]] = {}
+    for name, result in found.results.items():
+        for note in warnings_of(result):
+            about.setdefault(note, []).append(name)
+    texts = [failure(name, error) for name, error in found.failures.items()]
+    for note, names in about.items():
+        texts.append(note if names == list(found.results) else f"{listed(names)}: {note}")
+    return Warnings(texts)
 
 
 def failure(name: str, error: Exception) -> str:
@@ -175,54 +187,9 @@ def error_text(error: Exception) -> str:
     return f"{type(error).__name__}: {error}"
 
 
-def tables(found: Standings) -> list[Sequence[Sequence[str]]]:
-    """Return the tables that the summary, a notebook and a report all show, each with its head."""
-    estimates = {"policy": ("start value", values(found)), "pair": ("difference", gaps(found))}
-    shown = [
-        [(head, f"{measure} ({level(found)} interval)", "")]
-        + [(row.label, with_interval(row.estimate), row.remark) for row in rows]
-        for head, (measure, rows) in estimates.items()
-        if rows
-    ]
-    parts = [(name, *margins(found.results[name])) for name in found._ranking.names]
-    return [*shown, [("policy", *MARGINS), *parts]]
-
-
-def footnotes(found: Standings) -> list[str]:
-    """Return what follows the tables."""
-    return [real_means(found), *time_limits(*found.results.values()), *routes(found)]
-
-
-def summary(found: Standings) -> str:
-    """Return what printing a comparison shows."""
-    rows = [[*map(printable, row)] for table in tables(found) for row in [("", "", ""), *table]]
-    first = max(width for row in rows if (width := _width(row[0])) <= _WIDEST)
-    second = max(len(row[1]) for row in rows)
-    lines = [title(found), *wrapped([answer(found), *caveats(found)], "  ")]
-    for a, b, c in rows:
-        padding = " " * (first - _width(a)) if _width(a) <= first else "\n  " + " " * first
-        lines.append(f"  {a}{padding}  {b:<{second}}  {c}".rstrip())
-    lines += ["", *wrapped(footnotes(found), "  ")]
-    return "\n".join(lines + wrapped(remarks(found), "  ! "))
-
-
-def _width(text: str) -> int:
-    """Return the columns of a terminal that text takes: two for a Chinese character."""
-    return sum(1 + (east_asian_width(c) in "WF") for c in text if not combining(c))
-
-
-def baseline(found: Standings) -> str | None:
-    """Return the name of the policy that made the log, if there is a log and that has a result."""
-    return (
-        LOGGED if LOGGED in found.results and "env" not in found.results[LOGGED].settings else None
-    )
-
-
-def listed(
-    names: Sequence[str], most: int | None = None, quote: Callable[[str], str] = quoted
-) -> str:
+def listed(names: Sequence[str], most: int | None = None, named: Naming = quoted) -> str:
     """Return names as a phrase, with a count in place of those beyond `most`."""
-    shown = list(map(quote, names))
+    shown = list(map(named, names))
     if most is not None and len(shown) > most + 1:
         shown[most:] = [f"{len(shown) - most} more"]
     *others, last = shown

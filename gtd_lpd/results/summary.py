@@ -1,94 +1,218 @@
-"""An evaluation in a dozen lines of text."""
+"""An evaluation in words: the dozen labelled rows that printing, a notebook and a report show."""
 
-import textwrap
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from gtd_lpd._text import number
-from gtd_lpd.results.checks import checks, digits_of, origin
+from gtd_lpd._text import counted, digits_for, number
+from gtd_lpd.results.document import Document, Facts, Warnings
 from gtd_lpd.results.record import DIRECT_MODES, Record
-from gtd_lpd.results.rows import (
-    ADDING,
-    MARGINS,
-    NO_HIDDEN_CAUSE,
-    beyond_rounding,
-    level_of,
-    margins,
-    route_of,
-    time_limits,
-    warnings_of,
-    wrapped,
-)
+from gtd_lpd.trust.horizon import visibly_apart
+
+NO_HIDDEN_CAUSE = "no hidden cause drove both the logged actions and the rewards"
+MARGINS = ("noise", "allowance for bias")
+CROSS_CHECKS = {"weighted_is": "importance sampling", "doubly_robust": "doubly robust"}
+_NEGLIGIBLE = 0.01  # of the noise, which is itself shown in two digits
+# Shares of a value that may be left over from solving for it, and from merely adding it up.
+_SOLVING, _ADDING = 1e-7, 1e-12
 
 
-def summary(result: Record) -> str:
-    """Return what printing a result shows."""
-    lines = [title(result)]
-    for name, text in facts(result):
-        lines += textwrap.wrap(
-            text, 100, initial_indent=f"  {name:<21}", subsequent_indent=" " * 23
-        )
-    return "\n".join(lines + wrapped(warnings_of(result), "  ! "))
+class SideValue(NamedTuple):
+    """A number that stands beside the start value, with either what it is or its interval."""
+
+    label: str
+    value: float
+    meaning: str = ""
+    interval: tuple[float, float] | None = None
 
 
-def title(result: Record) -> str:
-    """Say what was evaluated on what."""
-    settings, named = result.settings, ("horizon", "seed", "deterministic")
-    run = [f"{name} {settings[name]}" for name in named if settings.get(name) is not None]
-    where = f" on {settings['env']}" if "env" in settings else " from recorded steps"
-    return f"Policy evaluation{where} ({', '.join([f'gamma {result.gamma:g}', *run])})"
+def evaluation_summary(result: Record) -> Document:
+    """Return the answer, the data that it came from, how they were fitted, and any warnings."""
+    settings = result.settings
+    where = f"on {settings['env']}" if "env" in settings else "from recorded steps"
+    title = f"Policy evaluation {where} ({run_of(result, 'horizon', 'seed', 'deterministic')})"
+    facts = Facts([*_answer_rows(result), *_data_rows(result), *_fit_rows(result)])
+    return Document(title, [facts], warnings_of(result))
 
 
-def facts(result: Record) -> list[tuple[str, str]]:
-    """Return the labelled rows that the summary, a notebook and a report all show."""
-    settings, (low, high), digits = result.settings, result.start_interval, digits_of(result)
-    interval = f"{level_of(result)} interval {number(low, digits)} to {number(high, digits)}"
-    rows = [("start value", f"{number(result.start_value, digits)}  ({interval})")]
-    if source := origin(result):
-        rows.append(("taken from", source))
-    rows += zip(MARGINS, margins(result), strict=False)
+def _answer_rows(result: Record) -> Iterator[tuple[str, str]]:
+    low, high = (like_start_value(result, end) for end in result.start_interval)
+    value = like_start_value(result, result.start_value)
+    yield "start value", f"{value}  ({level_of(result)} interval {low} to {high})"
+    if source := _origin(result):
+        yield "taken from", source
+    yield from zip(MARGINS, margins(result), strict=False)
     if result.observational:
-        rows.append(("assumption", NO_HIDDEN_CAUSE))
-    for check in checks(result):
-        ends = " to ".join(number(end, digits) for end in check.interval or ())
-        rows.append((check.label, f"{number(check.value, digits)}  ({ends or check.meaning})"))
-    rows += [("why they differ", text) for text in time_limits(result)]
+        yield "assumption", NO_HIDDEN_CAUSE
+    for side in side_values(result):
+        ends = " to ".join(like_start_value(result, end) for end in side.interval or ())
+        yield side.label, f"{like_start_value(result, side.value)}  ({ends or side.meaning})"
+    for text in time_limits(result):
+        yield "why they differ", text
     if result.holdout_error is not None:
         error, spread = (
-            number(beyond_rounding(result, size or 0.0, ADDING), 3)
+            number(_beyond_rounding(result, size or 0.0, _ADDING), 3)
             for size in (result.holdout_error, result.holdout_spread)
         )
-        where = " in the simulator" * ("simulated_steps" in settings)
-        rows.append(("held-out error", f"{error}  (RMSE{where}; returns vary by {spread})"))
-    rows.append(
-        ("data", f"{result.n_transitions:,} steps, {result.n_episodes:,} finished episodes")
-    )
+        where = " in the simulator" * ("simulated_steps" in result.settings)
+        yield "held-out error", f"{error}  (RMSE{where}; returns vary by {spread})"
+
+
+def _data_rows(result: Record) -> Iterator[tuple[str, str]]:
+    settings = result.settings
+    yield "data", f"{result.n_transitions:,} steps, {result.n_episodes:,} finished episodes"
     if "stepping" in settings:
-        rows.append(("stepping", settings["stepping"]))
+        yield "stepping", settings["stepping"]
     if settings["off_policy"]:
         size = f"effective sample size {result.effective_sample_size:,.0f}"
-        rows.append(("off-policy", f"{settings['off_policy']}; {size}"))
+        yield "off-policy", f"{settings['off_policy']}; {size}"
     if "route" in settings:
-        rows.append(("route", route_of(result)))
+        yield "route", route_of(result)
     if "simulated_steps" in settings:
         moved = f"the real steps moved the start value by {settings['correction']:+.2g}"
-        rows.append(("simulation", f"{settings['simulated_steps']:,} steps; {moved}"))
-    weights = f"{len(result.weights):,} weights"
+        yield "simulation", f"{settings['simulated_steps']:,} steps; {moved}"
+
+
+def _fit_rows(result: Record) -> Iterator[tuple[str, str]]:
+    settings, weights = result.settings, f"{len(result.weights):,} weights"
     if settings["l1"]:
         weights += f", {np.count_nonzero(result.weights):,} not zero"
-    rows.append(("features", f"{settings['features']}; {weights}"))
-    used = [name for name in ("prior", "trace_decay", "rho", "l1") if settings[name]]
-    if used:
-        rows.append(("fit", ", ".join(f"{name} {settings[name]:g}" for name in used)))
-    rows.append(("solver", _solver(result)))
-    return rows
-
-
-def _solver(result: Record) -> str:
+    yield "features", f"{settings['features']}; {weights}"
+    if used := [name for name in ("prior", "trace_decay", "rho", "l1") if settings[name]]:
+        yield "fit", ", ".join(f"{name} {settings[name]:g}" for name in used)
     outcome = "converged" if result.converged else "NOT converged"
     if result.mode in DIRECT_MODES:
-        return f"direct solve ({result.mode}), {outcome}, residual {result.residual:.1e}"
-    return (
-        f"LPD in {result.mode} mode, {outcome} after {result.n_iter:,} iterations, "
-        f"residual {result.residual:.1e}"
+        solve = f"direct solve ({result.mode}), {outcome}"
+    else:
+        solve = f"LPD in {result.mode} mode, {outcome} after {result.n_iter:,} iterations"
+    yield "solver", f"{solve}, residual {result.residual:.1e}"
+
+
+def warnings_of(result: Record) -> Warnings:
+    """Return the diagnostics, and a word on a solve that stopped early."""
+    notes = map(result._reword, result.diagnostics)
+    return Warnings([*notes, *["The solver did not converge."] * (not result.converged)])
+
+
+def run_of(result: Record, *names: str) -> str:
+    """Return the discount, and those of these settings that were given."""
+    settings = result.settings
+    given = [f"{name} {settings[name]}" for name in names if settings.get(name) is not None]
+    return ", ".join([f"gamma {result.gamma:g}", *given])
+
+
+def level_of(result: Record) -> str:
+    """Return the intervals' level as a percentage."""
+    return f"{100 * result.level:.10g}%"
+
+
+def route_of(result: Record) -> str:
+    """Return an off-policy result's route, with the reason for it."""
+    return "{route}, as {reason}".format_map(result.settings)
+
+
+def time_limits(*results: Record, effect: str = "") -> list[str]:
+    """Name each time limit that sets start values apart from observed returns, and its `effect`."""
+    limited = {r.settings["time_limit"]: r for r in results if "time_limit" in r.settings}
+    values = "the start value also counts" if len(results) == 1 else "the start values also count"
+    effect = effect or (
+        f"The observed returns stop there, but {values} what would have come later, so they differ."
     )
+    return [
+        result._reword(
+            f"A time limit cut episodes off after {counted(limit, 'step')}. {effect} To count "
+            f"only the steps within the limit, pass horizon={limit}."
+        )
+        for limit, result in limited.items()
+    ]
+
+
+def margins(result: Record) -> list[str]:
+    """Return the two `MARGINS` of the start value's interval; none if they were not saved."""
+    if result.noise is None or result.allowance is None:
+        return []
+    # The solver's rounding is allowed for too, and is not worth showing.
+    noise, *sides = (_beyond_rounding(result, size) for size in (result.noise, *result.allowance))
+    below, above = (_size(side * (side > _NEGLIGIBLE * noise)) for side in sides)
+    allowance = _either_way(below) if below == above else f"{below} below, {above} above"
+    return [_either_way(_size(noise)), allowance]
+
+
+def _size(margin: float) -> str:
+    return "unbounded" if math.isinf(margin) else number(float(f"{margin:.2g}"), 4)
+
+
+def _either_way(size: str) -> str:
+    return {"0": "none", "unbounded": size}.get(size, f"{size} either way")
+
+
+def side_values(result: Record) -> list[SideValue]:
+    """Return the numbers that differ from the start value and from each other.
+
+    Many coincide by construction. At gamma 1 the discounted return is the plain one, and on
+    one-step episodes a table's start value is the mean reward, or with probabilities the doubly
+    robust estimate. Shown twice, such a number would look like two methods that agree.
+    """
+    kept: list[SideValue] = []
+    for side in _candidates(result):
+        shown = [result.start_value, *(each.value for each in kept)]
+        if not any(_same(result, side.value, value) for value in shown):
+            kept.append(side)
+    return kept
+
+
+def _candidates(result: Record) -> Iterator[SideValue]:
+    settings = result.settings
+    if (fitted := settings.get("fitted_start_value")) is not None:
+        yield SideValue("fit's start value", fitted, "the mean of value(obs) over the start states")
+    for name, label in CROSS_CHECKS.items():
+        if estimate := result.estimates.get(name):
+            yield SideValue(label, estimate.value, interval=estimate.interval)
+    discounted, plain = result.monte_carlo_return, result.mean_episode_return
+    if discounted is None or plain is None:
+        return
+    whose = ", under the logging policy" * bool(settings["off_policy"])
+    whose += ", up to the time limit" * ("time_limit" in settings)
+    if fitted is None or _was_completed(result):
+        kind = "plain" if discounted == plain else "discounted"
+        yield SideValue("Monte Carlo return", discounted, kind + whose)
+    if not _same(result, discounted, plain):
+        yield SideValue("mean episode return", plain, "plain" + whose)
+
+
+def _origin(result: Record) -> str:
+    """Say so if the start value is the returns' mean, which then has no line of its own."""
+    settings, start, returned = result.settings, result.start_value, result.monte_carlo_return
+    mean = "the mean of the episodes' discounted returns"
+    if (fitted := settings.get("fitted_start_value")) is None:
+        equal = returned is not None and _same(result, start, returned)
+        return f"the fit, which here comes to {mean}" * (equal and not settings["off_policy"])
+    if _was_completed(result):
+        return f"{mean}; the fit completes those that were cut off"
+    alike = _same(result, start, fitted) and result.n_transitions > result.n_episodes
+    return f"{mean} (Monte Carlo)" + ", which the fit reproduces" * alike
+
+
+def _was_completed(result: Record) -> bool:
+    """Whether completing the cut-off returns moved their mean by enough to be seen."""
+    returned = result.monte_carlo_return
+    return returned is None or visibly_apart(result.start_value, returned, result.noise or 0.0)
+
+
+def like_start_value(result: Record, value: float) -> str:
+    """Return a number in as many significant digits as the start value needs."""
+    low, high = result.start_interval
+    spread = _beyond_rounding(result, result.holdout_spread or 0.0)
+    return number(value, digits_for(result.start_value, min(high - low, spread or math.inf)))
+
+
+def _same(result: Record, a: float, b: float) -> bool:
+    close = abs(a - b) <= _NEGLIGIBLE * (result.noise or 0.0) < math.inf
+    return close or like_start_value(result, a) == like_start_value(result, b)
+
+
+def _beyond_rounding(result: Record, size: float, share: float = _SOLVING) -> float:
+    """Return an error's size, or 0 if it is left over from arithmetic."""
+    return size if size > share * abs(result.start_value) else 0.0

@@ -1,4 +1,6 @@
+import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -19,6 +21,17 @@ def test_a_notebook_shows_the_summary_with_no_extras(found, monkeypatch):
         assert "color" not in markup and "background" not in markup
     with pytest.raises(ImportError, match=r"to_frame needs pandas.*'logs' extra"):
         found.to_frame()
+
+
+def test_printing_needs_no_templates():
+    code = "import sys, gtd_lpd; str(gtd_lpd.load(sys.argv[1])); print('jinja2' in sys.modules)"
+    saved = Path(__file__).parent / "format_2/ratios.npz"
+    assert subprocess.check_output([sys.executable, "-c", code, saved], text=True) == "False\n"
+
+
+def test_html_spells_out_control_characters(found):
+    result = replace(found.results["logged"], diagnostics=("\x1b[2J\u202e<b>",))
+    assert r"\x1b[2J\u202e<b>" in Page(result._repr_html_()).text
 
 
 def test_a_comparisons_frame_has_a_row_for_each_policy(found):

@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,26 @@ def test_a_comparisons_names_and_labels_stay_text(found, tmp_path):
         assert text in page.text
     assert len(page.images) == 2  # none for the policy that is not covered
     assert all(COLUMN in image and WORD in image for image in page.images)
+
+
+@pytest.mark.usefixtures("no_matplotlib")
+def test_a_report_holds_every_printed_summary(found, tmp_path):
+    found.report(tmp_path / "a.html")
+    text = "".join(Page(tmp_path / "a.html").text.split())
+    for shown in found, *found.results.values():
+        title, _, body = str(shown).partition("\n  ! ")[0].partition("\n")
+        assert "".join(f"{title}.{body}".split()) in text
+
+
+@pytest.mark.usefixtures("no_matplotlib")
+def test_the_charts_marks_stand_where_its_axis_says(found, tmp_path):
+    result = found.results[NAME]
+    result.report(tmp_path / "a.html")
+    page = (tmp_path / "a.html").read_text("utf-8")
+    ticks = np.array(re.findall(r'<text x="(.*?)%" y="10">(.*?)<', page), float)
+    marks = re.search(r'x1="(\S*)%" x2="(\S*)%" y1="50%"[^<]*<circle cx="(\S*)%"', page).groups()
+    read = np.polyval(np.polyfit(*ticks.T, 1), np.array(marks, float))
+    assert read == pytest.approx([*result.start_interval, result.start_value], abs=1e-3)
 
 
 def test_a_comparisons_plot(found, tmp_path):

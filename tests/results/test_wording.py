@@ -64,9 +64,16 @@ def test_a_gap_that_may_be_luck_is_not_called_a_gain(read):
 def test_current_practice_can_win(read):
     found = gl.compare_policies(offers(4), {"off": ARMS["off"]}, one_step=True)
     opening, _ = read(found)
-    assert opening.startswith("Current practice is better than “off”.")
-    assert numbers("would lose #", opening) == pytest.approx([2], abs=0.01)
+    assert opening.startswith("Current practice is the best: it beats “off” by")
+    assert numbers("by # per decision", opening) == pytest.approx([2], abs=0.01)
     assert "To erase the lead over “off”" in opening
+
+
+@pytest.mark.parametrize("effect", [0.02, 4])
+def test_the_opening_holds_the_printed_verdict(read, effect):
+    found = gl.compare_policies(offers(effect), ARMS, one_step=True)
+    opening = re.sub("[“”]", "'", read(found)[0]).replace("current practice", "'logged'")
+    assert found.to_dict()["answer"].partition(" (95%")[0] in opening
 
 
 def test_the_opening_says_how_easily_each_lead_is_erased(read):
@@ -76,21 +83,21 @@ def test_the_opening_says_how_easily_each_lead_is_erased(read):
     opening, _ = read(found)
     main, rival = found.robustness("on", "logged"), found.robustness("on", "some")
     assert found.winner == "on" and rival < main - 0.01
-    assert f"over current practice, such a cause would have to explain {main:.0%}" in opening
+    assert f"over current practice, a hidden cause would have to explain {main:.0%}" in opening
     assert f"over “some”, it is {rival:.0%}" in opening
 
 
 def test_policies_that_were_not_judged_are_named_and_not_drawn(read, found):
     opening, shown = read(found)
-    assert "“novel” could not be judged, because the log holds too little" in opening
-    assert "“<a href=x>” could not be judged, because it stopped with an error" in opening
+    assert "The log does not cover “novel”: it holds too little" in opening
+    assert "“<a href=x>” failed with an error, and could not be judged" in opening
     assert "novel" not in shown.removeprefix(opening).partition("Warnings")[0]
 
 
 @pytest.mark.filterwarnings("ignore::gtd_lpd.EvaluationWarning")
 def test_with_no_policy_covered_nothing_is_claimed(read):
     opening, _ = read(gl.compare_policies(offers(1), {"new": lambda obs: 2}, one_step=True))
-    assert opening.startswith("No policy could be compared with current practice.")
+    assert opening.startswith("There is no winner: fewer than two policies could be judged.")
 
 
 @pytest.mark.parametrize("costs", [False, True])
@@ -100,7 +107,8 @@ def test_in_an_env_the_headline_and_the_chart_agree(read, costs):
     opening, shown = read(found)
     best, rival = found.ranking
     gap = pytest.approx([abs(found.difference(best, rival).value)], rel=1e-3)
-    assert numbers(f"^“{best}” is the best: it {'saves' if costs else 'gains'} #", opening) == gap
+    assert numbers(f"^“{best}” is the best: it beats “{rival}” by # per episode", opening) == gap
+    assert f"the {'saving' if costs else 'gain'} is between" in opening
     assert numbers(f"Instead of “{rival}” #", shown) == gap
     assert "current practice" not in shown.lower() and "hidden cause" not in shown
 

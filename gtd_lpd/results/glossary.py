@@ -1,9 +1,12 @@
-"""What the numbers mean, for a reader who knows no reinforcement learning."""
+"""What a report's numbers and terms mean, for a reader who knows no reinforcement learning."""
 
 import math
 
+from gtd_lpd._text import counted
+from gtd_lpd.results.document import spelled
 from gtd_lpd.results.record import Record
-from gtd_lpd.results.rows import ASSUMPTION, figures, level_of
+from gtd_lpd.results.standings import ASSUMPTION
+from gtd_lpd.results.summary import level_of, time_limits
 from gtd_lpd.trust.estimates import Estimate
 
 ONLY_IF = (
@@ -15,6 +18,27 @@ HIDDEN_CAUSE = (
     "does not say how hard each case was, that action will look worse than it is. A larger log "
     "does not help. A trial in which the actions are chosen at random would settle it."
 )
+SHARE_MEANS = (
+    "The observations are what the log records of each situation, and the rewards are the results. "
+    "The smaller the share, the more easily the answer could be overturned."
+)
+NO_BASELINE = (
+    "This report does not say whether the policy is better than current practice. The report on a "
+    "comparison of policies does."
+)
+SECOND_ESTIMATE = "A second estimate from the same data, as a check."
+CLEAR = (
+    "A policy is called clearly better or worse only if the gap stands after allowing for the "
+    "number of policies that were compared."
+)
+OVERLAP = (
+    "Two of these intervals can overlap although one policy is clearly better, because the "
+    "policies were judged on the same episodes and share much of their luck."
+)
+FIT_PLOTS = (
+    "The first plot sets predicted values against the returns of steps that a trial fit did not "
+    "see; the means should lie on the line. The second shows how the solver converged."
+)
 SEE_WARNINGS = "Read the warnings below before you rely on this."
 MARGINS_MEAN = (
     "An interval adds up two margins. The noise is the luck of which episodes were seen. The "
@@ -22,46 +46,33 @@ MARGINS_MEAN = (
 )
 
 
-def named(name: str) -> str:
-    """Return a policy's name as it stands in a sentence."""
-    return f"\u201c{name}\u201d"
-
-
-def is_one_step(*results: Record) -> bool:
+def _is_one_step(*results: Record) -> bool:
     """Whether every episode is a single decision, with nothing after it to discount."""
     return all(result.settings.get("one_step") for result in results)
 
 
 def unit(*results: Record) -> str:
     """Return what a value is counted for."""
-    return "per decision" if is_one_step(*results) else "per episode"
+    return "per decision" if _is_one_step(*results) else "per episode"
 
 
 def what_is_counted(*results: Record) -> str:
     """Say briefly what a headline's number adds up."""
-    if is_one_step(*results):
+    if _is_one_step(*results):
         return ""
     result, text = results[0], "An episode is one case, such as one customer, machine or game."
     if horizon := result.settings.get("horizon"):
-        text += f" Only its first {_steps(horizon)} {'are' if horizon > 1 else 'is'} counted."
+        verb = "are" if horizon > 1 else "is"
+        text += f" Only its first {counted(horizon, 'step')} {verb} counted."
     if result.gamma < 1:
         text += " What happens later in it counts for less, as explained below."
-    for limit in {r.settings["time_limit"] for r in results if "time_limit" in r.settings}:
-        text += result._reword(
-            f" A time limit stopped episodes after {_steps(limit)}, but the figures include an "
-            "estimate of what would have come later. To count only the steps within the limit, "
-            f"repeat the run with horizon={limit}."
-        )
-    return text
-
-
-def _steps(count: int) -> str:
-    return f"{count:,} step{'s' * (count > 1)}"
+    effect = "The figures include an estimate of what would have come later."
+    return " ".join([text, *time_limits(*results, effect=effect)])
 
 
 def likely_range(what: str, estimate: Estimate, result: Record) -> str:
     """Say where the truth probably lies."""
-    _, low, high = figures(estimate)
+    _, low, high = spelled(estimate)
     below, above = map(math.isfinite, estimate.interval)
     if not (below or above):
         return f"The data put no bounds on {what}."
@@ -87,19 +98,19 @@ def meaning(*results: Record, costs: bool = False) -> list[str]:
     better = f"It is in the same units as the {reward}s."
     if len(results) > 1:  # A lone result is not told whether its rewards are costs.
         better += f" {'Lower' if costs else 'Higher'} is better."
-    if is_one_step(*results):
+    if _is_one_step(*results):
         value = f"Its value is the average {reward} of one decision."
         return [f"{policy} {value} {better}", _source(*results)]
     value = (
         f"Each decision is a step, and brings a {reward}. A policy's value is the total {reward} "
         "of an episode in which it makes every decision, on average."
     )
-    counted = _discount(result.gamma, reward)
+    total = _discount(result.gamma, reward)
     if horizon := result.settings.get("horizon"):
-        counted += f" The total stops after {_steps(horizon)}, which is called the horizon."
+        total += f" The total stops after {counted(horizon, 'step')}, which is called the horizon."
     else:
-        counted += " An episode that was cut off early is counted as if it had gone on."
-    return [f"{policy} {value} {better}", counted, _source(*results)]
+        total += " An episode that was cut off early is counted as if it had gone on."
+    return [f"{policy} {value} {better}", total, _source(*results)]
 
 
 def _discount(gamma: float, reward: str) -> str:
@@ -110,15 +121,15 @@ def _discount(gamma: float, reward: str) -> str:
     steps = max(round(math.log(0.5) / math.log(gamma)), 1)
     return (
         f"Later {reward}s count for less in that total. This is the discount: each step of delay "
-        f"multiplies a {reward} by {gamma:g}, so a {reward} of 100 that comes {_steps(steps)} "
-        f"later counts as {100 * gamma**steps:.2g}."
+        f"multiplies a {reward} by {gamma:g}, so a {reward} of 100 that comes "
+        f"{counted(steps, 'step')} later counts as {100 * gamma**steps:.2g}."
     )
 
 
 def _source(*results: Record) -> str:
     result, several = results[0], len(results) > 1
     env = result.settings.get("env")
-    steps = f"{result.n_transitions:,} {'decisions' if is_one_step(*results) else 'steps'}"
+    steps = f"{result.n_transitions:,} {'decisions' if _is_one_step(*results) else 'steps'}"
     if env is None:
         text = f"The numbers come from a log of {steps}."
         if several or result.settings["off_policy"]:

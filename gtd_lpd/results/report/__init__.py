@@ -1,1 +1,0 @@
-"""Results as one HTML file, with no script and nothing to fetch."""
