@@ -1,68 +1,83 @@
-"""What each command calls."""
+"""Running a command: it parses, calls the library, and prints."""
 
 from __future__ import annotations
 
 import argparse
-from collections.abc import Callable, Iterator
+import os
+import traceback
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
 import gtd_lpd
 from gtd_lpd._checks import import_extra
-from gtd_lpd._lookup import find_object
-from gtd_lpd.cli.flags import FIT_FLAGS, LOG_FLAGS, RUN_FLAGS, WORKER_FLAGS
+from gtd_lpd.cli.flags import FIT_FLAGS, LOG_FLAGS, RUN_FLAGS, WORKER_FLAGS, make_parser
+from gtd_lpd.cli.lookup import find_object, find_policy
+from gtd_lpd.cli.output import advised, complain, show, stdout_to_stderr
 
 if TYPE_CHECKING:
     from gtd_lpd import Comparison, Evaluation
 
 
-def _given(args: argparse.Namespace, flags: dict[str, Any]) -> dict[str, Any]:
-    options = {name: getattr(args, name) for name in flags if getattr(args, name) is not None}
-    if ":" in options.get("features", ""):
-        options["features"] = find_object(options["features"])
-    return options
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    args = make_parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: complain("warning", message)
+            _run(args)
+    except KeyboardInterrupt:
+        complain("error", "interrupted")
+        return 130
+    except Exception as error:
+        if args.traceback:
+            traceback.print_exc()
+        plain = isinstance(error, ValueError | TypeError | OSError | ImportError)
+        complain("error", error if plain else f"{type(error).__name__}: {error} (see --traceback)")
+        return 1
+    return 0
 
 
-def _is_model_path(name: str) -> bool:
-    from gtd_lpd.policies.kinds import is_model_file, is_pickle_file
-
-    # agents:trained.zip may be an attribute, and not a file.
-    is_path = ":" not in name or Path(name).is_file()
-    return is_path and (is_model_file(name) or is_pickle_file(name))
-
-
-def _policy(name: str | None, env: str | None) -> Any:
-    if name is None or name == "random" or _is_model_path(name):
-        return name
-    # A module of the user's own may be called column too.
-    if name.startswith("column:") and not (Path("column.py").exists() or find_spec("column")):
-        names = name.removeprefix("column:").split(",")
-        return gtd_lpd.ColumnPolicy(names if len(names) > 1 else names[0])
-    if name != "reference":
-        return find_object(name)
-    if env is None:
-        raise ValueError("--policy reference needs an env; for a log, give module:name")
-    from gtd_lpd_envs import reference_policy
-
-    return reference_policy(env)
+def _run(args: argparse.Namespace) -> None:
+    _check_outputs(args)
+    with stdout_to_stderr():
+        result = _COMMANDS[args.command](args)
+    try:
+        show(result, as_json=args.json)  # First, so that a full disk does not lose it.
+    finally:
+        if args.out:
+            result.save(args.out)
+    if args.report:
+        advised(result).report(args.report)
+    if args.plot:
+        result.plot(args.plot)
 
 
-@contextmanager
-def _cluster(address: str | None) -> Iterator[None]:
-    if address is None:
-        yield
-        return
-    import joblib
+def _check_outputs(args: argparse.Namespace) -> None:
+    """Find out now, not after a long run, that its outputs cannot be written."""
+    outputs = [args.out, args.plot, args.report]
+    files = [*outputs, *getattr(args, "log", []), getattr(args, "path", None)]
+    places = [os.path.realpath(file) for file in files if file]
+    if any(places.count(os.path.realpath(file)) > 1 for file in outputs if file):
+        raise ValueError("one file is named twice, and an output would overwrite it")
+    if args.out:
+        from gtd_lpd.results.storage import check_result_path
 
-    distributed = import_extra("distributed", extra="dask", purpose="--scheduler")
-    with distributed.Client(address, timeout=10), joblib.parallel_config(backend="dask"):
-        yield
+        check_result_path(args.out)
+    if args.plot:
+        from gtd_lpd.results.plots import check_image_path
+
+        check_image_path(args.plot)
+    if args.report:
+        from gtd_lpd.results.report import check_report_path
+
+        check_report_path(args.report)
 
 
 def _evaluate(args: argparse.Namespace) -> Evaluation:
-    policy, behavior = _policy(args.policy, args.env), _policy(args.behavior_policy, args.env)
+    policy, behavior = (find_policy(name, args.env) for name in (args.policy, args.behavior_policy))
     options = _given(args, RUN_FLAGS | FIT_FLAGS)
     with _cluster(args.scheduler):
         return gtd_lpd.evaluate_policy(
@@ -70,36 +85,26 @@ def _evaluate(args: argparse.Namespace) -> Evaluation:
         )
 
 
-def _reading(args: argparse.Namespace) -> dict[str, Any]:
-    columns: dict[str, Any] = {}
-    for entry in args.column:
-        ours, equals, theirs = entry.partition("=")
-        if not equals:
-            raise ValueError(f"--column must look like reward=gain or obs=x,v, got {entry!r}")
-        columns[ours] = theirs.split(",") if "," in theirs else theirs
-    return {"columns": columns or None, **_given(args, LOG_FLAGS)}
-
-
 def _fit(args: argparse.Namespace) -> Evaluation:
     options = _reading(args) | _given(args, WORKER_FLAGS | FIT_FLAGS)
-    source, policy = args.log if len(args.log) > 1 else args.log[0], _policy(args.policy, None)
+    policy = find_policy(args.policy, None)
     with _cluster(args.scheduler):
         return gtd_lpd.evaluate_transitions(
-            source, policy=policy, deterministic=not args.stochastic, **options
+            _source(args), policy=policy, deterministic=not args.stochastic, **options
         )
 
 
 def _compare(args: argparse.Namespace) -> Comparison:
     from gtd_lpd.comparing.inputs import is_env
 
-    source, policies = args.log if len(args.log) > 1 else args.log[0], {}
+    source, policies = _source(args), {}
     env = source if is_env(source) else None
     for entry in args.policy:
         # A path such as runs/lr=0.1/ppo.zip is its own name.
         name, equals, reference = (entry, "", "") if Path(entry).is_file() else entry.partition("=")
         if name in policies:
             raise ValueError(f"two policies are named {name!r}: use --policy NAME=POLICY")
-        policies[name] = _policy(reference if equals else entry, env)
+        policies[name] = find_policy(reference if equals else entry, env)
     options = _reading(args) | _given(args, RUN_FLAGS | FIT_FLAGS)
     options["lower_is_better"] = args.lower_is_better
     with _cluster(args.scheduler):
@@ -112,15 +117,48 @@ def _describe(args: argparse.Namespace) -> str:
     from gtd_lpd.data.provenance import as_read
     from gtd_lpd.streaming import open_log
 
-    source, options = args.log if len(args.log) > 1 else args.log[0], cast(Any, _reading(args))
+    source, options = _source(args), cast(Any, _reading(args))
     with open_log(source, options, n_jobs=args.n_jobs, progress=True) as (sample, _):
         return as_read(sample)
 
 
-COMMANDS: dict[str, Callable[[argparse.Namespace], Any]] = {
+_COMMANDS: dict[str, Callable[[argparse.Namespace], Any]] = {
     "evaluate": _evaluate,
     "fit": _fit,
     "compare": _compare,
     "describe": _describe,
     "show": lambda args: gtd_lpd.load(args.path),
 }
+
+
+def _source(args: argparse.Namespace) -> Any:
+    return args.log if len(args.log) > 1 else args.log[0]
+
+
+def _reading(args: argparse.Namespace) -> dict[str, Any]:
+    columns: dict[str, Any] = {}
+    for entry in args.column:
+        ours, equals, theirs = entry.partition("=")
+        if not equals:
+            raise ValueError(f"--column must look like reward=gain or obs=x,v, got {entry!r}")
+        columns[ours] = theirs.split(",") if "," in theirs else theirs
+    return {"columns": columns or None, **_given(args, LOG_FLAGS)}
+
+
+def _given(args: argparse.Namespace, flags: dict[str, Any]) -> dict[str, Any]:
+    options = {name: getattr(args, name) for name in flags if getattr(args, name) is not None}
+    if ":" in options.get("features", ""):
+        options["features"] = find_object(options["features"])
+    return options
+
+
+@contextmanager
+def _cluster(address: str | None) -> Iterator[None]:
+    if address is None:
+        yield
+        return
+    import joblib
+
+    distributed = import_extra("distributed", extra="dask", purpose="--scheduler")
+    with distributed.Client(address, timeout=10), joblib.parallel_config(backend="dask"):
+        yield

@@ -70,7 +70,7 @@ def _listed(python: str) -> str:
     return shlex.quote(re.sub(r"\\([\\'])", r"\1", names) or "NAME")
 
 
-def report(kind: str, message: object) -> None:
+def complain(kind: str, message: object) -> None:
     """Print an error or a warning as one line."""
     line = printable(in_flags(" ".join(str(message).split())))
     print(f"gtd-lpd: {kind}: {line}", file=sys.stderr)

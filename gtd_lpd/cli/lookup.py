@@ -1,12 +1,39 @@
-"""Finding an object that the command line names."""
+"""Finding the policy or other object that the command line names."""
 
 import sys
 from importlib import import_module
-from importlib.util import module_from_spec, spec_from_file_location
+from importlib.util import find_spec, module_from_spec, spec_from_file_location
 from operator import attrgetter
 from pathlib import Path
 from types import ModuleType
 from typing import Any
+
+import gtd_lpd
+
+
+def find_policy(name: str | None, env: str | None) -> Any:
+    """Return what the library takes for the text of a --policy flag. A log has no `env`."""
+    if name is None or name == "random" or _is_model_path(name):
+        return name
+    # A module of the user's own may be called column too.
+    if name.startswith("column:") and not (Path("column.py").exists() or find_spec("column")):
+        names = name.removeprefix("column:").split(",")
+        return gtd_lpd.ColumnPolicy(names if len(names) > 1 else names[0])
+    if name != "reference":
+        return find_object(name)
+    if env is None:
+        raise ValueError("--policy reference needs an env; for a log, give module:name")
+    from gtd_lpd_envs import reference_policy
+
+    return reference_policy(env)
+
+
+def _is_model_path(name: str) -> bool:
+    from gtd_lpd.policies.kinds import is_model_file, is_pickle_file
+
+    # agents:trained.zip may be an attribute, and not a file.
+    is_path = ":" not in name or Path(name).is_file()
+    return is_path and (is_model_file(name) or is_pickle_file(name))
 
 
 def find_object(reference: str) -> Any:
