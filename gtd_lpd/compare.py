@@ -25,8 +25,7 @@ from gtd_lpd.policies.adapt import model_settings
 from gtd_lpd.policies.kinds import check_policy, columns_of
 from gtd_lpd.results import Comparison
 from gtd_lpd.results.assess import assess
-from gtd_lpd.results.calls import call_text
-from gtd_lpd.results.standings import LOGGED
+from gtd_lpd.results.record import LOGGED, call_text
 from gtd_lpd.rollout.options import RunOptions
 from gtd_lpd.rollout.paired import PairedRun, collect_paired
 from gtd_lpd.rollout.parallel.workers import Workers

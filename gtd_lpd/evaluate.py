@@ -31,7 +31,7 @@ from gtd_lpd.policies.recorded import target_of
 from gtd_lpd.policies.target import Target
 from gtd_lpd.results import Evaluation, storage
 from gtd_lpd.results.assess import assess
-from gtd_lpd.results.calls import call_text
+from gtd_lpd.results.record import call_text
 from gtd_lpd.rollout import Rollout, check_policy
 from gtd_lpd.streaming import open_log
 

@@ -10,8 +10,8 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 import pytest  # noqa: E402
 
 import gtd_lpd as gl  # noqa: E402
-from gtd_lpd.features import NetworkFeatures, auto  # noqa: E402
 from gtd_lpd.estimators.simulator import model  # noqa: E402
+from gtd_lpd.features import NetworkFeatures, auto  # noqa: E402
 from gtd_lpd_envs import reference_policy  # noqa: E402
 
 

@@ -5,11 +5,11 @@ from functools import cache
 import gymnasium as gym
 import numpy as np
 import pytest
+from gtd_lpd.mspbe.fitting import prepared as fitting
 from numpy.testing import assert_allclose
 
 import gtd_lpd as gl
 from gtd_lpd.cli import main
-from gtd_lpd.mspbe.fitting import prepared as fitting
 from gtd_lpd_envs import reference_policy
 from scripts import graph
 from tests.oracles import backward_induction, changed, from_table, ignoring, random_chain, rms

@@ -57,7 +57,8 @@ def test_reports_hold_it(read, tmp_path):
     gl.evaluate_transitions(data).save(tmp_path / "run.npz")
     for found in gl.load(tmp_path / "run.npz"), gl.compare_policies(data, {"x": lambda obs: "x"}):
         found.report(tmp_path / "report.html")
-        assert html.escape(str(data)) in (tmp_path / "report.html").read_text()
+        page = (tmp_path / "report.html").read_text()
+        assert str(data) in html.unescape(page) and "<site>" not in page
 
 
 def test_what_led_to_a_row_is_told(read):
