@@ -1,4 +1,4 @@
-"""How the points of a Gymnasium space sit in one array."""
+"""How the points of a Gymnasium space sit in one array, in whatever form they are passed."""
 
 from __future__ import annotations
 
@@ -11,9 +11,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gtd_lpd._checks import refuse_if_large
-from gtd_lpd.data.inputs import as_array, by_name, column_names, holds_arrays, numeric
-from gtd_lpd.data.labels import Labels, decode, encode, find_labels, unite
-from gtd_lpd.data.texts import from_bytes, text_width, to_bytes
+from gtd_lpd.data.labels import (
+    Labels,
+    decode,
+    encode,
+    find_labels,
+    from_bytes,
+    text_width,
+    to_bytes,
+    unite,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,13 +106,13 @@ class Layout:
         """Describe a batch whose space is unknown. Integer columns count as discrete."""
         if isinstance(batch, Mapping):
             return cls._join([cls.infer(part) for part in batch.values()], tuple(batch))
-        if isinstance(batch, tuple) and holds_arrays(batch):
+        if isinstance(batch, tuple) and _holds_arrays(batch):
             return cls._join([cls.infer(part) for part in batch], None)
         if isinstance(batch, list) and batch and isinstance(batch[0], Mapping):
             return cls.infer({key: [point[key] for point in batch] for key in batch[0]})
         if isinstance(batch, list) and batch and isinstance(batch[0], tuple):
             return cls._join([cls.infer(list(part)) for part in zip(*batch, strict=True)], None)
-        array = as_array(batch)
+        array = _as_array(batch)
         if array.dtype.kind in "OU" and array.size:
             cells = np.array(batch, dtype=object).reshape(len(array), -1)
             if any(labels := find_labels(cells)):
@@ -113,7 +120,7 @@ class Layout:
                 return cls._leaf(
                     array.shape[1:], dtype, -np.inf, np.inf, dtype.kind != "f"
                 ).with_columns(labels, column_names(batch))
-        array = numeric(array)
+        array = _numeric(array)
         return cls._leaf(array.shape[1:], array.dtype, -np.inf, np.inf, array.dtype.kind != "f")
 
     def with_columns(self, labels: Labels = (), names: Sequence[str] | None = None) -> Layout:
@@ -174,7 +181,7 @@ class Layout:
         Labelled columns may hold their words. A DataFrame's columns are found by `names`.
         """
         if self.names is not None and not self.parts:
-            batch = by_name(batch, self.names, has_words=any(self.labels))
+            batch = _by_name(batch, self.names, has_words=any(self.labels))
         pieces = self._pieces(batch)
         if pieces is not None:
             packed = [part.pack(piece) for part, piece in zip(self.parts, pieces, strict=True)]
@@ -183,11 +190,11 @@ class Layout:
             return np.hstack([p.reshape(len(p), math.prod(p.shape[1:])) for p in packed])
         if self.text and not (isinstance(batch, np.ndarray) and batch.dtype.kind in "biuf"):
             return to_bytes(batch, self.size)
-        array = as_array(batch)
+        array = _as_array(batch)
         # Only an array of numbers is surely packed: the 3 in a list may be the label "3".
         is_packed = isinstance(batch, np.ndarray) and array.dtype.kind in "biuf"
         if is_packed or not any(self.labels):
-            return self._shaped(numeric(array))
+            return self._shaped(_numeric(array))
         cells = self._shaped(np.array(batch, dtype=object))
         codes = encode(cells.reshape(len(cells), self.size), self.labels)
         return codes.reshape(cells.shape).astype(np.result_type(codes, self.dtype))
@@ -288,3 +295,53 @@ def _bound_to_json(bound: NDArray[np.float64]) -> list[str]:
     # Strings, because JSON has no infinity; one entry if all agree, as they do in an image.
     same = bool((bound == bound[:1]).all())
     return [repr(value) for value in (bound[:1] if same else bound).tolist()]
+
+
+def _by_name(batch: Any, names: Sequence[str], *, has_words: bool) -> Any:
+    """Put the columns of a table, or of a list of dicts, in the order of `names`."""
+    if isinstance(batch, list) and batch and isinstance(batch[0], Mapping):
+        batch = {name: [point.get(name) for point in batch] for name in batch[0]}
+    given = list(batch) if isinstance(batch, Mapping) else column_names(batch)
+    if given is None:
+        return batch
+    if missing := [name for name in names if name not in given]:
+        if isinstance(batch, Mapping) or len(missing) < len(names) or has_words:
+            raise ValueError(f"expected the columns {list(names)}, but got {given}")
+        return batch
+    columns = [np.asarray(batch[name]) for name in names]
+    return np.column_stack([c.astype(object) if has_words else c for c in columns])
+
+
+def _holds_arrays(batch: Any) -> bool:
+    """Say whether this is an array, or tuples and dicts with only arrays in them."""
+    if isinstance(batch, Mapping):
+        batch = tuple(batch.values())
+    if isinstance(batch, tuple):
+        return bool(batch) and all(map(_holds_arrays, batch))
+    return isinstance(batch, np.ndarray)
+
+
+def column_names(batch: Any) -> list[str] | None:
+    """Return the names in a pandas, polars or Arrow table."""
+    names = getattr(batch, "column_names", getattr(batch, "columns", None))
+    return list(names) if names is not None and all(isinstance(n, str) for n in names) else None
+
+
+def _as_array(batch: Any) -> NDArray[Any]:
+    """Return a batch as an array of any type."""
+    if np.ma.is_masked(batch):
+        raise ValueError(f"row {np.argwhere(batch.mask)[0, 0]} is masked; fill it in, or delete it")
+    try:
+        array = np.asarray(batch)
+    except ValueError:
+        raise ValueError("expected a batch of points that all have one shape") from None
+    if array.ndim == 0:
+        raise ValueError(f"expected a batch, got the single value {batch!r}; put it in a list")
+    return array
+
+
+def _numeric(array: NDArray[Any]) -> NDArray[Any]:
+    """Return the array if it holds numbers."""
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"expected numbers, got values of type {array.dtype}")
+    return array

@@ -1,9 +1,10 @@
-"""The record of what a policy did."""
+"""What transitions carry of the log that they came from."""
 
 from __future__ import annotations
 
 import html
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,16 +14,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from gtd_lpd._checks import check_int, check_real
 from gtd_lpd._files import PathLike
-from gtd_lpd.data.account import Account
-from gtd_lpd.data.census import Census
-from gtd_lpd.data.checks import as_flags, as_packed, as_probabilities, as_scalars
-from gtd_lpd.data.description import describe
+from gtd_lpd.data.description import Account, Census, describe
 from gtd_lpd.data.labels import recode
 from gtd_lpd.data.layout import Layout
-from gtd_lpd.data.logs.columns.entries import places
-from gtd_lpd.data.logs.formats.write import write_steps
-from gtd_lpd.data.logs.joining import joined_spare
-from gtd_lpd.data.logs.log import COLUMNS
+from gtd_lpd.data.names import places
+from gtd_lpd.data.saving import COLUMNS, LAYOUT_OF, write_steps
+
+MAX_PROBABILITY = 1 + 1e-4  # leaves room for rounding
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -103,12 +101,12 @@ class Transitions:
         _spare: Mapping[str, NDArray[Any]] | None = None,
     ) -> None:
         inferred = layout is None
-        layout, obs = as_packed("obs", obs, layout)
+        layout, obs = _as_packed("obs", obs, layout)
         if inferred and any(layout.labels):
             # A final state may be in next_obs alone.
-            found, layout = layout, layout.united([as_packed("next_obs", next_obs, None)[0]])
+            found, layout = layout, layout.united([_as_packed("next_obs", next_obs, None)[0]])
             obs = recode(obs, found.labels, layout.labels)
-        next_obs = as_packed("next_obs", next_obs, layout)[1]
+        next_obs = _as_packed("next_obs", next_obs, layout)[1]
         if (
             inferred
             and obs.dtype.kind != "f"
@@ -116,10 +114,10 @@ class Transitions:
             and (next_obs % 1).any()
         ):
             # Whole numbers in obs were chance: as categories, next_obs would be rounded.
-            found, (layout, obs) = layout, as_packed("obs", obs.astype(next_obs.dtype), None)
+            found, (layout, obs) = layout, _as_packed("obs", obs.astype(next_obs.dtype), None)
             layout = layout.with_columns(found.labels, found.names)
         actions = np.zeros((len(obs), 0)) if actions is None else actions
-        action_layout, actions = as_packed("actions", actions, action_layout)
+        action_layout, actions = _as_packed("actions", actions, action_layout)
         if len(obs) == 0:
             raise ValueError("obs is empty: Transitions needs at least one step")
         if interrupted is None:
@@ -127,12 +125,12 @@ class Transitions:
         columns = {
             "obs": obs,
             "actions": actions,
-            "rewards": as_scalars("rewards", rewards).astype(np.float64, copy=False),
+            "rewards": _as_scalars("rewards", rewards).astype(np.float64, copy=False),
             "next_obs": next_obs,
-            "terminated": as_flags("terminated", terminated),
-            "truncated": as_flags("truncated", truncated),
-            "behavior_prob": as_probabilities(behavior_prob, action_layout),
-            "interrupted": as_flags("interrupted", interrupted),
+            "terminated": _as_flags("terminated", terminated),
+            "truncated": _as_flags("truncated", truncated),
+            "behavior_prob": _as_probabilities(behavior_prob, action_layout),
+            "interrupted": _as_flags("interrupted", interrupted),
         }
         for name, column in columns.items():
             if column is not None and len(column) != len(obs):
@@ -151,7 +149,7 @@ class Transitions:
         )
 
     def __str__(self) -> str:
-        return describe(self._whole or Census.of(self), self._account, self.notes)
+        return describe(census_of(self), self._account, self.notes)
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(str(self))}</pre>"
@@ -164,26 +162,29 @@ class Transitions:
         chosen = {name: c if c is None else c[rows] for name, c in columns.items()}
         return self._like(chosen | {"_spare": {name: c[rows] for name, c in self._spare.items()}})
 
-    def _like(self, columns: dict[str, Any]) -> Transitions:
-        shared = ("layout", "action_layout", "notes", "_account", "_spare")
-        return Transitions(**{name: getattr(self, name) for name in shared} | columns)
+    def _like(self, changes: dict[str, Any]) -> Transitions:
+        """Return transitions with other arrays or layouts, which are checked anew."""
+        names = (*COLUMNS, "layout", "action_layout", "notes", "_account", "_spare")
+        return Transitions(**{name: getattr(self, name) for name in names} | changes)
+
+    def _carrying(self, **extras: Any) -> Transitions:
+        """Return the same steps, with something else known of their log."""
+        other = copy(self)
+        other.__dict__.update(extras)
+        return other
 
     def with_notes(self, notes: Iterable[str]) -> Transitions:
         """Return the same steps with these `notes`."""
-        other = copy(self)
-        other.__dict__["notes"] = tuple(dict.fromkeys(notes))
-        return other
+        return self._carrying(notes=tuple(dict.fromkeys(notes)))
 
     def with_layouts(self, layout: Layout, action_layout: Layout) -> Transitions:
         """Return the same steps in layouts that have all of their labels, and perhaps more."""
-        columns = {name: getattr(self, name) for name in COLUMNS}
-        for name in "obs", "next_obs", "actions":
-            old, new = (
-                (self.action_layout, action_layout) if name == "actions" else (self.layout, layout)
-            )
-            values = recode(columns[name], old.labels, new.labels)
-            columns[name] = values if old.dtype == new.dtype else values.astype(new.dtype)
-        return self._like(columns | {"layout": layout, "action_layout": action_layout})
+        changes: dict[str, Any] = {"layout": layout, "action_layout": action_layout}
+        for name, key in LAYOUT_OF.items():
+            old, new = getattr(self, key), changes[key]
+            values = recode(getattr(self, name), old.labels, new.labels)
+            changes[name] = values if old.dtype == new.dtype else values.astype(new.dtype)
+        return self._like(changes)
 
     @property
     def first(self) -> NDArray[np.bool_]:
@@ -254,6 +255,45 @@ class Transitions:
         return joined.with_notes(note for batch in batches for note in batch.notes)
 
 
+def check_has_actions(data: Transitions) -> None:
+    """Raise unless the data can be used off-policy."""
+    if not data.action_layout.size:
+        raise ValueError(
+            "the log has no action column, so only the policy that made it can be evaluated; "
+            "leave out policy, or name the column with columns={'action': ...}. If it holds the "
+            "action that led to its row's obs, name it as prev_action"
+        )
+
+
+def census_of(data: Transitions) -> Census:
+    """Count the steps, or if they are a sample of a long log, return the counts of all of it."""
+    return data._whole or Census.of(data)
+
+
+def as_read(data: Transitions) -> str:
+    """Describe the log, without its warnings."""
+    return describe(census_of(data), data._account)
+
+
+def keeping(data: Transitions, columns: Sequence[str]) -> Transitions:
+    """Return the steps with only these of the log's other columns."""
+    return data._carrying(_spare={name: data._spare[name] for name in data._spare.keys() & columns})
+
+
+def as_sample(data: Transitions, whole: Census) -> Transitions:
+    """Return the steps as a sample of a log that has this census."""
+    return data._carrying(_whole=whole)
+
+
+def joined_spare(parts: Sequence[Mapping[str, NDArray[Any]]]) -> dict[str, NDArray[Any]]:
+    """Join the spare columns that all the parts have in one form."""
+    joined = {}
+    for name in parts[0]:
+        with suppress(KeyError, TypeError, ValueError):
+            joined[name] = np.concatenate([part[name] for part in parts])
+    return joined
+
+
 def _in_order_of(first: Transitions, batch: Transitions) -> Transitions:
     """Put a batch's named entries where the first batch has them."""
     changes: dict[str, Any] = {}
@@ -270,9 +310,7 @@ def _in_order_of(first: Transitions, batch: Transitions) -> Transitions:
             bounds = {key: getattr(own, key)[order] for key in ("low", "high", "discrete")}
             labels = tuple(own.labels[i] for i in order)
             changes[name] = replace(own, **bounds, labels=labels, names=wanted.names)
-    return (
-        batch._like({key: getattr(batch, key) for key in COLUMNS} | changes) if changes else batch
-    )
+    return batch._like(changes) if changes else batch
 
 
 def _common_account(batches: Sequence[Transitions]) -> Account | None:
@@ -283,11 +321,44 @@ def _common_account(batches: Sequence[Transitions]) -> Account | None:
     return replace(accounts[0], source=sources, labelled=all(a.labelled for a in accounts))
 
 
-def check_has_actions(data: Transitions) -> None:
-    """Raise unless the data can be used off-policy."""
-    if not data.action_layout.size:
-        raise ValueError(
-            "the log has no action column, so only the policy that made it can be evaluated; "
-            "leave out policy, or name the column with columns={'action': ...}. If it holds the "
-            "action that led to its row's obs, name it as prev_action"
-        )
+def _as_packed(name: str, batch: Any, layout: Layout | None) -> tuple[Layout, NDArray[Any]]:
+    try:
+        layout = layout or Layout.infer(batch)
+        packed = layout.pack(batch)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"{name}: {error}") from None
+    if packed.dtype.kind == "f":
+        _require(name, packed, np.isfinite(packed), "finite")
+    return layout, packed
+
+
+def _require(name: str, column: NDArray[Any], good: NDArray[np.bool_], wanted: str) -> None:
+    if not good.all():
+        where = tuple(np.argwhere(~good)[0])
+        raise ValueError(f"{name} must be {wanted}, but step {where[0]} has {column[where]}")
+
+
+def _as_scalars(name: str, values: ArrayLike) -> NDArray[Any]:
+    column = _as_packed(name, list(values) if isinstance(values, tuple) else values, None)[1]
+    if column.size != len(column):
+        raise ValueError(f"{name} must have one number a step, got shape {column.shape}")
+    return column.reshape(-1)
+
+
+def _as_flags(name: str, values: ArrayLike) -> NDArray[np.bool_]:
+    column = _as_scalars(name, values)
+    if column.dtype != bool:
+        _require(name, column, (column == 0) | (column == 1), "True, False, 1 or 0")
+    return column.astype(bool, copy=False)
+
+
+def _as_probabilities(values: ArrayLike | None, actions: Layout) -> NDArray[np.float64] | None:
+    if values is None:
+        return None
+    column = _as_scalars("behavior_prob", values).astype(np.float64, copy=False)
+    _require("behavior_prob", column, column > 0, "above 0, since the action was taken")
+    # For continuous actions these are densities, which have no upper limit.
+    if actions.size and actions.discrete.all():
+        wanted = "at most 1 for a discrete action, or it is not a probability"
+        _require("behavior_prob", column, column <= MAX_PROBABILITY, wanted)
+    return column

@@ -1,1 +1,0 @@
-"""Log formats, their columns, and the episodes in their rows."""

@@ -1,1 +1,0 @@
-"""From columns of cells to numbers, words and times, by way of Arrow."""

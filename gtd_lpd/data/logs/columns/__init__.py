@@ -1,1 +1,0 @@
-"""From the names of columns to fields."""

@@ -1,1 +1,0 @@
-"""From rows of numbers to episodes of steps."""

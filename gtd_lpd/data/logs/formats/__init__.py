@@ -1,1 +1,0 @@
-"""One module for each kind of file or object that holds a log."""
