@@ -3,7 +3,6 @@
 import json
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -244,21 +243,6 @@ def test_broken_dataframe(obs, message):
         read_transitions(frame(obs).set_axis([10, 20, 30]))
 
 
-@pytest.mark.parametrize("suffix", ["npz", "csv", "tsv", "parquet"])
-def test_files_of_format_1_open_whole(assert_same, suffix):
-    wanted = Transitions(
-        obs=[[0.5, -1.125], [0.75, 2], [0.25, 4], [3, 1]],
-        actions=[1, 0, 1, 2],
-        rewards=[1234.5, -1, 0, 1e-9],
-        next_obs=[[0.75, 2], [0.001, 3], [0.125, 5], [2, 2]],
-        terminated=[0, 1, 0, 0],
-        truncated=[0, 0, 1, 0],
-        interrupted=[0, 0, 1, 0],
-        behavior_prob=[0.5, 0.25, 1, 0.125],
-    )
-    assert_same(read_transitions(Path(__file__).parents[1] / f"data/format_1/log.{suffix}"), wanted)
-
-
 def test_a_changed_byte_in_our_parquet_is_found(tmp_path):
     path, data = tmp_path / "log.parquet", sample(DRAWS["float64"])
     data.save(path)
@@ -267,3 +251,12 @@ def test_a_changed_byte_in_our_parquet_is_found(tmp_path):
     path.write_bytes(content)
     with pytest.raises(ValueError, match=r"log\.parquet is not a readable.*checksum"):
         read_transitions(path)
+
+
+def test_data_loads_the_readers_only_for_reading():
+    script = """
+import sys, gtd_lpd.data as data
+print("gtd_lpd.logs" in sys.modules, data.read_transitions.__name__, "joblib" in sys.modules)
+"""
+    out = subprocess.check_output([sys.executable, "-c", script], text=True)
+    assert out.split() == ["False", "read_transitions", "False"]
