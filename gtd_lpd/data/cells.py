@@ -91,6 +91,7 @@ def as_cells(words: tuple[str, ...], *, escaped: bool) -> Cells:
 
 
 def normalised(cells: Cells, form: str) -> Cells:
+    """Return text in a Unicode form, with single spaces and no invisible characters."""
     # Arrow's own normalisation does not compose accents.
     if first(pc.invert(pc.string_is_ascii(cells))) >= 0:
         texts = [text and unicodedata.normalize(form, text) for text in cells.to_pylist()]  # type: ignore[arg-type]
@@ -100,11 +101,12 @@ def normalised(cells: Cells, form: str) -> Cells:
 
 
 def looks_numeric(cells: Cells) -> Cells:
+    """Mark the text that spells a number, a truth value or a list of them."""
     lists = pc.and_(matches(cells, SEQUENCE), matches(cells, _NUMERIC_LIST))
     return pc.or_(matches(cells, _NUMBER), lists)
 
 
 def needs_escape(words: Cells) -> Cells:
-    return pc.or_(
-        looks_numeric(words), matches(words, f"{_FORMULA}|{MISSING}|{SHEET_ERROR}|^none$")
-    )
+    """Mark the words that a text file would not give back as words, but for an apostrophe."""
+    special = matches(words, f"{_FORMULA}|{MISSING}|{SHEET_ERROR}|^none$")
+    return pc.or_(looks_numeric(words), special)

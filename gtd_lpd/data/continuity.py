@@ -11,10 +11,12 @@ from gtd_lpd._arrays import flat
 
 Mask = NDArray[np.bool_]
 
+EXACT_INTEGERS = 2**53  # a float holds every whole number below this
+
 # A difference this small, against a typical step, comes from writing a column with fewer digits.
 _ROUNDING = 1e-3
 _FLOAT32_ROUNDING = 2.0**-24
-_SIX_DIGITS = 1e-5
+_SIX_DIGITS = 1e-5  # the rounding of %g, for a column that has no step to judge by
 _SAMPLE_CELLS = 100_000  # enough to measure a typical step
 
 
@@ -47,7 +49,7 @@ def fingerprints(values: NDArray[Any]) -> NDArray[np.uint64]:
     numbers = flat(values).astype(np.float64) + 0.0  # Adding 0 turns -0 into 0.
     bits = numbers.view(np.uint64)
     if values.dtype.kind in "iu" and values.dtype.itemsize == 8:  # Floats would merge large ids.
-        bits = np.where(np.abs(numbers) < 2**53, bits, flat(values).astype(np.uint64))
+        bits = np.where(np.abs(numbers) < EXACT_INTEGERS, bits, flat(values).astype(np.uint64))
     odd = np.random.default_rng(0).integers(2**63, size=bits.shape[1], dtype=np.uint64) * 2 + 1
     mixed = (bits ^ (bits >> np.uint64(32))) * odd
     return np.asarray((mixed ^ (mixed >> np.uint64(29))).sum(axis=1))

@@ -197,7 +197,7 @@ def _sentences(steps: Transitions) -> Iterator[str]:
 def _points(packed: NDArray[Any], layout: Layout) -> list[str]:
     if not layout.size:
         return []
-    cells = decode(packed.reshape(len(packed), -1), layout.labels, layout.discrete)
+    cells = decode(flat(packed), layout.labels, layout.discrete)
     return [_point(row, layout) for row in cells.tolist()]
 
 

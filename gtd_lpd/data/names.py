@@ -13,8 +13,7 @@ from functools import lru_cache
 
 from gtd_lpd._text import quoted
 
-FIELD_NAMES = {"actions": "action", "rewards": "reward"}  # the arrays of `Transitions`
-
+FIELD_NAMES = {"actions": "action", "rewards": "reward"}  # where `Transitions` has other names
 VECTORS = ("obs", "next_obs", "action")
 FLAGS = ("terminated", "truncated", "done", "interrupted", "is_first", "is_last")
 CLOCKS = ("step", "timestamp")
@@ -176,6 +175,7 @@ def places(names: Sequence[str], wanted: Sequence[str]) -> list[int] | None:
 
 
 def listed(names: Sequence[str]) -> str:
+    """Return names for a message, without the middle of a long list."""
     shown = [quoted(name[:60]) for name in names]
     if len(shown) > 2 * _LISTED:
         shown[_LISTED:-_LISTED] = ["..."]

@@ -29,13 +29,13 @@ COLUMNS = (
     "behavior_prob",
     "interrupted",
 )
+LAYOUT_OF = {"obs": "layout", "next_obs": "layout", "actions": "action_layout"}
 
 FORMAT_KEY = "transitions_format"
-FORMAT = 3
+FORMAT = 3  # 2 added words, names and steps with no action, and 3 added text
 LAYOUT_KEYS = {"obs": "layout", "action": "action_layout"}  # by the field that each describes
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t"}
-LAYOUT_OF = {"obs": "layout", "next_obs": "layout", "actions": "action_layout"}
 
 
 def write_steps(data: Mapping[str, Any], path: PathLike) -> None:

@@ -322,6 +322,7 @@ def _common_account(batches: Sequence[Transitions]) -> Account | None:
 
 
 def _as_packed(name: str, batch: Any, layout: Layout | None) -> tuple[Layout, NDArray[Any]]:
+    """Turn an argument of `Transitions` into an array, or say what is wrong with it and where."""
     try:
         layout = layout or Layout.infer(batch)
         packed = layout.pack(batch)

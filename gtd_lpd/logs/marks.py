@@ -50,8 +50,8 @@ _RARE = 0.01  # the share of ordinary steps that count as large
 _CHANCE = 1e-5  # of a false alarm on one log
 _FILLER_CHANCE = 1e-3  # the same, among the few logs whose first steps are all zeros
 _NOTICEABLE = 0.15  # a smaller share of odd steps is no fault of the loop, however significant
-_CORRELATED = 0.5
-_STANDARD_ERRORS = 4
+# A column carries over if its correlation across the step passes both of these.
+_CORRELATED, _STANDARD_ERRORS = 0.5, 4
 _ROUNDING = 1e-6  # of a column's range
 _TIE = 0.01  # of a typical move's squared size; keeps rounding from ranking equal moves
 _TOO_LONG = 3  # times the longest other episode

@@ -10,26 +10,25 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gtd_lpd._arrays import flat
 from gtd_lpd._text import printable
-from gtd_lpd.data.continuity import Mask
+from gtd_lpd.data.continuity import EXACT_INTEGERS, Mask
 from gtd_lpd.data.labels import Labels, as_strings, recode, unite
 from gtd_lpd.data.layout import Layout
 from gtd_lpd.data.names import CLOCKS, VECTORS, listed, places
 from gtd_lpd.data.transitions import joined_spare
 
-CHUNK_ROWS = 2**16  # read at a time, unless they would pass
+# A reader takes this many rows at a time, or fewer if they would pass this many bytes.
+CHUNK_ROWS = 2**16
 CHUNK_BYTES = 2**23
 MAX_CELL = 2**20  # characters; an Atari frame, written out, takes half of that
 MAX_NESTING = 32  # NumPy's arrays have long had at most this many axes
 WIDEST_UNASKED = 64  # numbers in a cell of an unused column that is kept in case it is wanted
-EXACT_INTEGERS = 2**53  # in a float
 LABELS_HINT = "if this column holds names, pass labels=[{!r}]"
 # These are flags in a column of flags, and labels in a column of states.
 YES, NO = ("t", "yes", "y"), ("f", "no", "n")
 FILE_EDGE, INNER_EDGE = 1, 2  # a file's last row, and that of a group or a row of lists in one
 _LISTED = 5  # places in a warning
-
-_SAME = "all parts of a log need the same columns"
 
 
 @dataclass(frozen=True)
@@ -118,7 +117,7 @@ class RawLog:
         """Return where a flag is set, which is nowhere if the log lacks it."""
         if name not in self.fields:
             return np.zeros(len(self), dtype=bool)
-        return np.asarray(self.fields[name].reshape(len(self), -1)[:, 0] == 1)
+        return np.asarray(flat(self.fields[name])[:, 0] == 1)
 
     def locate(self, row: int) -> str:
         """Say where a row is, as the user would look for it."""
@@ -229,7 +228,7 @@ def aligned(log: RawLog, example: RawLog) -> RawLog:
     def differing(here: str, there: str) -> ValueError:
         return ValueError(
             f"{example.source}: there is {here} at {log.locate(0)}, but {there} at "
-            f"{example.locate(0)}; {_SAME}"
+            f"{example.locate(0)}; all parts of a log need the same columns"
         )
 
     if log.previous != example.previous:
@@ -250,7 +249,7 @@ def aligned(log: RawLog, example: RawLog) -> RawLog:
         if values.shape[1:] != shape and not values[0].size == np.prod(shape) == 1:
             raise differing(*(f"{name} of shape {s}" for s in (values.shape[1:], shape)))
         if order != sorted(order):
-            values = values.reshape(len(log), -1)[:, order]
+            values = flat(values)[:, order]
             if name in log.labels:
                 log.labels[name] = tuple(log.labels[name][i] for i in order)
         log.fields[name] = values.reshape(len(log), *shape)
@@ -259,7 +258,7 @@ def aligned(log: RawLog, example: RawLog) -> RawLog:
 
 
 def _check_words(log: RawLog, name: str, own: Labels, labels: Labels) -> None:
-    values = log.fields[name].reshape(len(log), -1)
+    values = flat(log.fields[name])
     for i in [i for i, words in enumerate(labels) if words and not own[i]]:
         if (numbers := values[:, i] == values[:, i]).any():
             column = log.headers[name][i]

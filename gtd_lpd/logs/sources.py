@@ -103,7 +103,7 @@ class LogSource:
 def open_source(source: Any, reading: Reading) -> Iterator[LogSource]:
     """Yield a source, having checked that it is there and that the options fit it."""
     with ExitStack() as stack:
-        local, listing = True, Listing()
+        local, listing = True, _Listing()
         if found := _in_memory(source):
             kind, name = found
             wholes = [LogPart(kind, source, name)]
@@ -160,7 +160,7 @@ class _Encoded:
         return bytes(self.text.read(size).encode())
 
 
-def _on_disk(source: Any, listing: Listing) -> tuple[str, list[LogPart]]:
+def _on_disk(source: Any, listing: _Listing) -> tuple[str, list[LogPart]]:
     entries = source if isinstance(source, list | tuple) else [source]
     if not entries or not all(isinstance(entry, str | os.PathLike) for entry in entries):
         raise TypeError(
@@ -179,7 +179,7 @@ def _on_disk(source: Any, listing: Listing) -> tuple[str, list[LogPart]]:
     return name, parts
 
 
-def _add_files(entry: Any, listing: Listing, folders: Sequence[str] = ()) -> None:
+def _add_files(entry: Any, listing: _Listing, folders: Sequence[str] = ()) -> None:
     """Add what an entry names. `folders` are those that a pattern found on the way to it."""
     path = Path(entry).expanduser()
     if path.is_dir() and not (is_dataset(path) or find_tensordict(path)):
@@ -199,7 +199,7 @@ def _add_files(entry: Any, listing: Listing, folders: Sequence[str] = ()) -> Non
 
 
 @dataclass
-class Listing:
+class _Listing:
     """Files, each with the columns that its folders name; and those that were passed over."""
 
     files: list[tuple[Path, dict[str, str | None]]] = field(default_factory=list)

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import gtd_lpd as gl
+from gtd_lpd._notes import keeping_notes
 from gtd_lpd.logs.steps import censoring
 from gtd_lpd.logs.streaming import open_log
 
@@ -107,3 +108,24 @@ def test_the_sample_holds_an_episode_that_dwarfs_the_others(tmp_path, place):
     with open_log(tmp_path, options, n_jobs=1, progress=False) as log:
         assert len(log.held) + sum(log.more(len)) == len(episode)
     assert np.sum(log.held.obs == place) == 300 and len(log.held) <= 400
+
+
+@pytest.mark.usefixtures("tiny_batches")
+def test_a_log_that_changes_between_the_passes_is_refused(tmp_path):
+    (path := tmp_path / "log.csv").write_text("s,r\n" + "1,0\n" * 500)
+    with open_log(path, {"one_step": True}, n_jobs=1, progress=False) as log:
+        assert sum(log.more(len)) == sum(log.more(len)) == 500 - len(log.held)
+        path.write_text("s,r\n" + "1,0\n" * 700)
+        with pytest.raises(ValueError, match="changed while it was being read"):
+            list(log.more(len))
+
+
+def test_every_note_is_kept_and_warned_of_once():
+    rows = {"obs": [0, 1], "reward": [1, 1], "next_obs": [1, 2], "done": [0, 1]}
+    with pytest.warns(UserWarning, match="with only 'done'") as caught:
+        data = gl.read_transitions(rows)
+        for source in data, rows:
+            with keeping_notes() as notes, open_log(source, {}, n_jobs=1, progress=False) as log:
+                assert tuple(notes) == log.held.notes == data.notes
+    # For each time that the rows were read, and not again for the Transitions.
+    assert [warning.filename for warning in caught] == [__file__] * 2

@@ -21,7 +21,7 @@ import numpy as np
 from gtd_lpd.data.archive import MAX_EXPANSION
 from gtd_lpd.logs.raw import CHUNK_BYTES, MAX_CELL
 
-MAX_ROW = 2**24
+MAX_ROW = 2**24  # characters, so that a file with no line ends is not held whole
 _SMALL = 2**25  # bytes; a file may expand to this whatever its size
 
 COMPRESSIONS = {
@@ -38,7 +38,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_SNIFFED = 400  # bytes
+_SNIFFED = 400  # bytes that show whether a file is UTF-16
 _UNDECODED = "[\udc80-\udcff]+"
 _CP1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)}
 codecs.register_error("gtd_lpd.mark", lambda error: ("\udcff", error.end))

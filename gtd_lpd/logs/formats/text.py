@@ -18,11 +18,12 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from gtd_lpd.data.cells import Cells, first, is_text
+from gtd_lpd.data.continuity import EXACT_INTEGERS
 from gtd_lpd.data.names import VECTORS
 from gtd_lpd.logs.columns import Choices, check_width, count_fields, match_columns
 from gtd_lpd.logs.formats.decode import read_blocks
 from gtd_lpd.logs.options import Reading
-from gtd_lpd.logs.raw import EXACT_INTEGERS, MAX_CELL, Origin
+from gtd_lpd.logs.raw import MAX_CELL, Origin
 from gtd_lpd.logs.tables.numbers import PROBE
 from gtd_lpd.logs.tables.table import CellTable
 

@@ -16,7 +16,7 @@ from gtd_lpd._arrays import flat
 from gtd_lpd.data.continuity import Mask, fingerprints
 from gtd_lpd.logs.raw import RawLog
 
-_FEWEST_DONORS = 20
+_FEWEST_DONORS = 20  # among fewer, no step is likely to be similar
 _NEGLIGIBLE = 0.05  # standard errors of the rate of termination, which dropping may move it by
 _MOST_DONOR_CELLS = 200_000  # that are searched for a step which has no exact match
 _OTHER_ACTION = 10.0  # deviations, so that a donor took the same whole action wherever one did

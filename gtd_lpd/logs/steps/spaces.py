@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gtd_lpd._arrays import flat
 from gtd_lpd._text import quoted
+from gtd_lpd.data.continuity import EXACT_INTEGERS
 from gtd_lpd.data.labels import recode, unite
 from gtd_lpd.data.layout import Layout
 from gtd_lpd.data.names import is_plain, short_name
-from gtd_lpd.logs.raw import EXACT_INTEGERS, LABELS_HINT, RawLog, in_one_type
+from gtd_lpd.logs.raw import LABELS_HINT, RawLog, in_one_type
 
 # What a word processor makes of quotes and hyphens.
 _TYPOGRAPHY = str.maketrans("\u2018\u2019\u201c\u201d\u2010\u2013\u2014\u2212", "''\"\"----")
@@ -29,7 +31,7 @@ def refuse_measurements(log: RawLog) -> None:
             amounts = [word for word in words or () if re.search(r"\d[.,]\d", word)]
             many = 2 * len(amounts) > len(words or ()) > min(_MAX_DOSES, len(log) // 2)
             if words and many and column not in log.stated:
-                codes = log.fields[name].reshape(len(log), -1)[:, i]
+                codes = flat(log.fields[name])[:, i]
                 row = int((codes == codes).argmax())
                 problem = (
                     f"{words[int(codes[row])]!r} is not a number; {LABELS_HINT.format(column)}"

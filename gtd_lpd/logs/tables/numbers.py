@@ -26,7 +26,8 @@ from gtd_lpd.data.cells import (
     matches,
     tidy,
 )
-from gtd_lpd.logs.raw import EXACT_INTEGERS, MAX_NESTING, NO, YES, AmbiguousDecimal, RawLog
+from gtd_lpd.data.continuity import EXACT_INTEGERS
+from gtd_lpd.logs.raw import MAX_NESTING, NO, YES, AmbiguousDecimal, RawLog
 
 _OTHER = {".": ",", ",": "."}
 _EXPONENT = r"(e[+-]?\d+)?"
