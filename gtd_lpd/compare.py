@@ -13,12 +13,12 @@ from gtd_lpd._types import OffPolicy, Policy
 from gtd_lpd.comparing.attempts import Judged, attempt_all, conclude
 from gtd_lpd.comparing.inputs import check_policies, check_unused, doubt_costs, is_env
 from gtd_lpd.data.episodes import Episodes
-from gtd_lpd.data.logs.options import split_options
-from gtd_lpd.data.provenance import as_read
-from gtd_lpd.data.transitions import check_has_actions
+from gtd_lpd.data.transitions import as_read, check_has_actions
 from gtd_lpd.estimators.choice import check_route, learn_ahead
 from gtd_lpd.evaluate import LogFitOptions, evaluate
 from gtd_lpd.features.auto import takes_shrunken
+from gtd_lpd.logs.options import split_options
+from gtd_lpd.logs.streaming import open_log
 from gtd_lpd.mspbe.plan import Plan
 from gtd_lpd.mspbe.prepared import Prepared
 from gtd_lpd.policies.adapt import model_settings
@@ -30,7 +30,6 @@ from gtd_lpd.rollout.options import RunOptions
 from gtd_lpd.rollout.paired import PairedRun, collect_paired
 from gtd_lpd.rollout.parallel.workers import Workers
 from gtd_lpd.rollout.shelf import Shelf
-from gtd_lpd.streaming import open_log
 
 _N_STEPS = 100_000  # as in evaluate_policy
 

@@ -15,12 +15,13 @@ from gtd_lpd._progress import showing_progress
 from gtd_lpd._threads import one_blas_thread
 from gtd_lpd._types import EnvLike, Features, OffPolicy, Policy
 from gtd_lpd.data.episodes import Episodes
-from gtd_lpd.data.logs.options import ReadOptions, split_options
-from gtd_lpd.data.provenance import as_read
+from gtd_lpd.data.transitions import as_read
 from gtd_lpd.estimators.action_values import QFunction
 from gtd_lpd.estimators.choice import check_route, estimator_for
 from gtd_lpd.estimators.outcome import Outcome
 from gtd_lpd.features.auto import takes_shrunken
+from gtd_lpd.logs.options import ReadOptions, split_options
+from gtd_lpd.logs.streaming import open_log
 from gtd_lpd.mspbe.fit import fit_values
 from gtd_lpd.mspbe.plan import Plan
 from gtd_lpd.mspbe.prepared import Prepared
@@ -33,7 +34,6 @@ from gtd_lpd.results import Evaluation, storage
 from gtd_lpd.results.assess import assess
 from gtd_lpd.results.record import call_text
 from gtd_lpd.rollout import Rollout, check_policy
-from gtd_lpd.streaming import open_log
 
 
 def evaluate(

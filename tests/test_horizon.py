@@ -5,7 +5,6 @@ from functools import cache
 import gymnasium as gym
 import numpy as np
 import pytest
-from gtd_lpd.mspbe.fitting import prepared as fitting
 from numpy.testing import assert_allclose
 
 import gtd_lpd as gl

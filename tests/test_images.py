@@ -200,7 +200,7 @@ def test_a_long_log_fills_its_sample_with_shrunken_frames(log, tmp_path, monkeyp
     for i, (start, stop) in enumerate(zip(bounds, [*bounds[1:], None], strict=True)):
         log[start:stop].save(tmp_path / f"{i}.npz")
     whole = gl.evaluate_transitions(log, **QUICK)
-    monkeypatch.setattr("gtd_lpd.streaming.SAMPLE_BYTES", 200 * log.obs[0].nbytes)
+    monkeypatch.setattr("gtd_lpd.data.episodes.SAMPLE_BYTES", 200 * log.obs[0].nbytes)
     for held in 1000, 5000:
         monkeypatch.setattr("gtd_lpd.data.episodes.MAX_BATCH", held)
         result = gl.evaluate_transitions(tmp_path, **QUICK)

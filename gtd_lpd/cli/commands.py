@@ -114,8 +114,8 @@ def _compare(args: argparse.Namespace) -> Comparison:
 
 
 def _describe(args: argparse.Namespace) -> str:
-    from gtd_lpd.data.provenance import as_read
-    from gtd_lpd.streaming import open_log
+    from gtd_lpd.data.transitions import as_read
+    from gtd_lpd.logs.streaming import open_log
 
     source, options = _source(args), cast(Any, _reading(args))
     with open_log(source, options, n_jobs=args.n_jobs, progress=True) as log:

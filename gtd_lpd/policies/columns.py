@@ -10,9 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gtd_lpd.data import Transitions
-from gtd_lpd.data.labels import decode
-from gtd_lpd.data.logs.columns.entries import listed
-from gtd_lpd.data.logs.log import as_strings
+from gtd_lpd.data.labels import as_strings, decode
+from gtd_lpd.data.names import listed
 from gtd_lpd.policies.kinds import BatchPolicy, ColumnPolicy, StochasticPolicy
 
 

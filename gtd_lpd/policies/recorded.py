@@ -14,8 +14,7 @@ from gtd_lpd._arrays import flat
 from gtd_lpd.data import Layout, Transitions
 from gtd_lpd.data.chain import Chain
 from gtd_lpd.data.continuity import fingerprints
-from gtd_lpd.data.provenance import as_sample, census_of
-from gtd_lpd.data.transitions import check_has_actions
+from gtd_lpd.data.transitions import as_sample, census_of, check_has_actions
 from gtd_lpd.features.neighbours import Neighbours
 from gtd_lpd.features.scaling import scale_for
 from gtd_lpd.policies.columns import action_keys, by_step

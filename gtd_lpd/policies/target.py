@@ -12,10 +12,9 @@ from numpy.typing import NDArray
 
 from gtd_lpd.data import Layout, Transitions
 from gtd_lpd.data.action_terms import ActionTerms
-from gtd_lpd.data.census import MAX_ACTIONS, Census
 from gtd_lpd.data.chain import Chain
-from gtd_lpd.data.provenance import census_of
-from gtd_lpd.data.transitions import check_has_actions
+from gtd_lpd.data.description import MAX_ACTIONS, Census
+from gtd_lpd.data.transitions import census_of, check_has_actions
 from gtd_lpd.policies.action_code import ActionCode
 from gtd_lpd.policies.actions import Actions
 from gtd_lpd.policies.adapt import as_actor

@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory, mkstemp
 import numpy as np
 
 from gtd_lpd.data import Layout, Transitions
-from gtd_lpd.data.logs.log import COLUMNS
+from gtd_lpd.data.saving import COLUMNS
 
 _MEMORY = 2**29  # bytes of observations
 

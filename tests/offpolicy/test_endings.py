@@ -85,7 +85,7 @@ def test_visits_in_a_long_log(tmp_path, monkeypatch):
     log.to_parquet(tmp_path / "log.parquet", row_group_size=500)
     whole = treating(log, horizon=3)
     monkeypatch.setattr("gtd_lpd.data.episodes.MAX_BATCH", 1000)
-    monkeypatch.setattr("gtd_lpd.data.batches.BATCH_ROWS", 1000)
+    monkeypatch.setattr("gtd_lpd.logs.batches.BATCH_ROWS", 1000)
     options = {"gamma": 1, "horizon": 3, "last_row": "terminated"}
     long = gl.evaluate_transitions(tmp_path, policy=gl.ColumnPolicy("advice"), **options)
     assert long.start_value == pytest.approx(whole.start_value, rel=1e-4)

@@ -9,7 +9,7 @@ from scipy import stats
 
 import gtd_lpd as gl
 from gtd_lpd.cli import main
-from gtd_lpd.data import batches
+from gtd_lpd.logs import batches
 from tests.oracles import ignoring
 
 COIN = gl.StochasticPolicy(lambda state: [0.5, 0.5])
