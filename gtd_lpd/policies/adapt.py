@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from gtd_lpd._notes import note
 from gtd_lpd.data import Layout
-from gtd_lpd.policies.actions import Actions
+from gtd_lpd.policies.action_space import ActionSpace
 from gtd_lpd.policies.actor import Actor, BatchActor
 from gtd_lpd.policies.kinds import (
     BatchPolicy,
@@ -22,11 +22,10 @@ from gtd_lpd.policies.kinds import (
     is_model_file,
     is_network,
 )
-from gtd_lpd.policies.mapping import MappingActor
 from gtd_lpd.policies.models import model_actor
 from gtd_lpd.policies.naming import by_action, by_name
 from gtd_lpd.policies.networks.actor import NetworkActor
-from gtd_lpd.policies.tabular import TableActor
+from gtd_lpd.policies.tables import MappingActor, TableActor
 
 
 def is_model(policy: Any) -> bool:
@@ -41,17 +40,17 @@ def model_settings(policy: Any, deterministic: bool) -> dict[str, Any]:
     return {"deterministic": bool(deterministic)} if asked else {}
 
 
-def as_actor(policy: Any, layout: Layout, actions: Actions, *, deterministic: bool) -> Actor:
+def as_actor(policy: Any, layout: Layout, space: ActionSpace, *, deterministic: bool) -> Actor:
     """Adapt a checked policy, whose file, if it had one, has been `opened`."""
-    actor = _adapt(policy, layout, actions, deterministic)
+    actor = _adapt(policy, layout, space, deterministic)
     actor.reset = _find_reset(policy)
     return actor
 
 
-def _adapt(policy: Any, layout: Layout, actions: Actions, deterministic: bool) -> Actor:
-    discrete = actions.discrete
+def _adapt(policy: Any, layout: Layout, space: ActionSpace, deterministic: bool) -> Actor:
+    discrete = space.numbered
     if isinstance(policy, str):
-        return _Uniform(layout, actions)
+        return _Uniform(layout, space)
     if isinstance(policy, ColumnPolicy):
         raise ValueError(
             "policy is a ColumnPolicy, which has actions only for the rows of its log: pass it "
@@ -59,7 +58,7 @@ def _adapt(policy: Any, layout: Layout, actions: Actions, deterministic: bool) -
         )
     if isinstance(policy, BatchPolicy):
         if is_network(policy.f):
-            return NetworkActor(policy.f, layout, actions, None, batch=True)
+            return NetworkActor(policy.f, layout, space, None, batch=True)
         return BatchActor(by_name(policy.f, layout, batch=True), layout)
     if isinstance(policy, StochasticPolicy):
         if not discrete:
@@ -68,19 +67,17 @@ def _adapt(policy: Any, layout: Layout, actions: Actions, deterministic: bool) -
                 "spaces pass a function that draws the action itself"
             )
         if is_network(policy.f):
-            return NetworkActor(
-                policy.f, layout, actions, None, batch=policy.batch, stochastic=True
-            )
-        f = by_action(by_name(policy.f, layout, batch=policy.batch), actions, batch=policy.batch)
+            return NetworkActor(policy.f, layout, space, None, batch=policy.batch, stochastic=True)
+        f = by_action(by_name(policy.f, layout, batch=policy.batch), space, batch=policy.batch)
         return (BatchActor if policy.batch else Actor)(f, layout, stochastic=True)
     if discrete and has_method(policy, "batch_probabilities"):
         return BatchActor(policy.batch_probabilities, layout, stochastic=True)
     if has_method(policy, "batch_actions"):
         return BatchActor(policy.batch_actions, layout)
     if is_model(policy):
-        return model_actor(policy, layout, actions, deterministic=deterministic)
+        return model_actor(policy, layout, space, deterministic=deterministic)
     if is_network(policy):
-        return NetworkActor(policy, layout, actions, deterministic)
+        return NetworkActor(policy, layout, space, deterministic)
     if callable(policy):
         return Actor(by_name(policy, layout, batch=False), layout)
     if has_method(policy, "batch_probabilities"):
@@ -88,7 +85,7 @@ def _adapt(policy: Any, layout: Layout, actions: Actions, deterministic: bool) -
             "policy has only batch_probabilities, which needs a Discrete action space; for other "
             "spaces give it batch_actions"
         )
-    return (MappingActor if isinstance(policy, Mapping) else TableActor)(policy, layout, actions)
+    return (MappingActor if isinstance(policy, Mapping) else TableActor)(policy, layout, space)
 
 
 def _find_reset(policy: Any) -> Callable[[], Any] | None:
@@ -122,9 +119,9 @@ class _Uniform(Actor):
 
     trusted = True
 
-    def __init__(self, layout: Layout, known: Actions) -> None:
-        actions, count = known.check.layout, known.count
-        if known.discrete and count is None:
+    def __init__(self, layout: Layout, space: ActionSpace) -> None:
+        actions, count = space.check.layout, space.count
+        if space.numbered and count is None:
             raise ValueError("policy='random' needs the number of actions: pass n_actions")
         if not np.isfinite([actions.low, actions.high]).all():
             raise ValueError(

@@ -1,4 +1,4 @@
-"""A `ColumnPolicy`'s answers at logged steps, as a policy that is asked about their numbers."""
+"""A `ColumnPolicy` as two ordinary policies: one of a step's number, and one of any state."""
 
 from __future__ import annotations
 
@@ -7,13 +7,21 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from gtd_lpd.data import Transitions
+from gtd_lpd._arrays import flat
+from gtd_lpd.data import Layout, Transitions
+from gtd_lpd.data.continuity import fingerprints
 from gtd_lpd.data.labels import decode
 from gtd_lpd.data.logs.columns.entries import listed
 from gtd_lpd.data.logs.log import as_strings
+from gtd_lpd.features.neighbours import NearestStates
+from gtd_lpd.policies.action_space import ActionSpace
 from gtd_lpd.policies.kinds import BatchPolicy, ColumnPolicy, StochasticPolicy
+
+STEP_NUMBERS = Layout.infer(np.zeros(1, int))  # the observations of a policy `by_step`
+_MOST_SEARCHED = 20_000  # logged states, for the one that is most like a new state
 
 
 def action_keys(policy: ColumnPolicy, data: Transitions) -> Sequence[Any] | None:
@@ -58,6 +66,35 @@ def by_step(policy: ColumnPolicy, data: Transitions, keys: Sequence[Any] | None)
             "the probability of one, add a column for the other, and list both in order"
         )
     return BatchPolicy(cells.reshape(len(cells), *layout.shape).__getitem__)
+
+
+def by_state(answers: Any, data: Transitions, space: ActionSpace) -> tuple[Any, bool]:
+    """Return the policy that acts as at the nearest logged state, and whether the answers vary.
+
+    `answers` has a row for each step: sparse probabilities if the space is numbered, and otherwise
+    an action. They vary if equal observations have different ones.
+    """
+    keys, rows, state = np.unique(fingerprints(data.obs), return_index=True, return_inverse=True)
+    layout, varies = data.layout, bool(abs(answers - answers[rows[state]]).max() > 0)
+    searched = np.arange(0, len(rows), len(rows) // _MOST_SEARCHED + 1)
+    neighbours = NearestStates(data.obs[rows[searched]], layout)
+
+    def nearest(obs: Any) -> NDArray[np.intp]:
+        """Find each state among the distinct logged ones. Only a new one needs a search."""
+        packed = layout.pack(obs)
+        wanted = fingerprints(flat(packed))
+        found = np.searchsorted(keys, wanted).clip(max=len(keys) - 1)
+        if (new := keys[found] != wanted).any():
+            found[new] = searched[neighbours.nearest(packed[new], 1)[:, 0]]
+        return found
+
+    if space.numbered:
+        shares = 1 / np.bincount(state)[state]
+        means = sp.csr_array((shares, (state, np.arange(len(state))))) @ answers
+        return StochasticPolicy(lambda obs: means[nearest(obs)].toarray(), batch=True), varies
+    chosen, actions = answers[rows], space.layout
+    in_words = actions.unpack if any(actions.labels) else np.asarray
+    return BatchPolicy(lambda obs: in_words(chosen[nearest(obs)])), varies
 
 
 def _spelled(cells: NDArray[Any]) -> NDArray[Any]:

@@ -1,10 +1,17 @@
-"""Policies with a `predict`, as in Stable-Baselines3 and d3rlpy."""
+"""Policies with a `predict`.
+
+The unmodified models of Stable-Baselines3 and d3rlpy are known to keep no state, and get batches.
+So do scikit-learn's where they need `predict_proba` or named columns. Any other model is
+run by a `PredictActor`.
+"""
 
 from __future__ import annotations
 
 import inspect
+import math
 import reprlib
-from collections.abc import Iterable
+import sys
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -14,42 +21,41 @@ from numpy.typing import NDArray
 
 from gtd_lpd._notes import note
 from gtd_lpd.data import Layout
-from gtd_lpd.policies.actions import Actions
+from gtd_lpd.policies.action_space import ActionSpace
 from gtd_lpd.policies.actor import Actor, BatchActor
 from gtd_lpd.policies.generators import package
 from gtd_lpd.policies.kinds import NOTHING_TO_DRAW, has_method
-from gtd_lpd.policies.libraries import library_actor, with_columns
 from gtd_lpd.policies.naming import Row, by_action
 from gtd_lpd.policies.tensors import without_tensors
 
 
-def model_actor(model: Any, layout: Layout, actions: Actions, *, deterministic: bool) -> Actor:
+def model_actor(model: Any, layout: Layout, space: ActionSpace, *, deterministic: bool) -> Actor:
     """Adapt a model: in batches if its `predict` is known to keep no state, else one by one."""
     if not (deterministic or has_method(model, "sample_action")):
         # Keywords in general do not count: LightGBM takes this one, and means something else.
         if has_method(model, "predict_proba") and not _names(model, "deterministic"):
-            return _classifier_actor(model, layout, actions)
+            return _classifier_actor(model, layout, space)
         if not _takes(model, "deterministic"):
             note(NOTHING_TO_DRAW)
     if _fitted_by_name(model, layout):
         return BatchActor(partial(_predict_by_name, model, layout), layout)
-    actor = library_actor(model, layout, actions.discrete, deterministic)
+    actor = _library_actor(model, layout, space.numbered, deterministic)
     if actor is None:
         return PredictActor(model, layout, deterministic)
     actor.trusted = True
     return actor
 
 
-def _classifier_actor(model: Any, layout: Layout, actions: Actions) -> Actor:
+def _classifier_actor(model: Any, layout: Layout, space: ActionSpace) -> Actor:
     """Adapt a classifier whose classes are actions, to draw from its probabilities."""
     classes = getattr(model, "classes_", None)
-    if not actions.discrete or (classes is not None and np.ndim(classes[0])):
+    if not space.numbered or (classes is not None and np.ndim(classes[0])):
         raise ValueError(
             "policy is a classifier, which deterministic=False can draw from only if the actions "
             "are Discrete: pass a function that draws the action from its predict_proba"
         )
     actor = BatchActor(
-        by_action(partial(_class_probabilities, model, layout), actions, batch=True),
+        by_action(partial(_class_probabilities, model, layout), space, batch=True),
         layout,
         stochastic=True,
     )
@@ -59,7 +65,7 @@ def _classifier_actor(model: Any, layout: Layout, actions: Actions) -> Actor:
 
 def _class_probabilities(model: Any, layout: Layout, batch: Any) -> Any:
     named = _fitted_by_name(model, layout)
-    rows = model.predict_proba(_frame(model, layout, batch) if named else with_columns(batch))
+    rows = model.predict_proba(_frame(model, layout, batch) if named else _with_columns(batch))
     if not hasattr(model, "classes_"):
         return rows
     columns = np.asarray(without_tensors(rows)).T
@@ -144,7 +150,7 @@ class PredictActor(Actor):
         return answer
 
     def _as_batch(self, obs: Any, options: dict[str, Any]) -> tuple[Any, Any]:
-        batch = with_columns(self.layout.unpack(self.layout.pack([obs])))
+        batch = _with_columns(self.layout.unpack(self.layout.pack([obs])))
         if "action_masks" in options:
             options = options | {"action_masks": options["action_masks"][None]}
         answer = self._method(batch, **options)
@@ -158,7 +164,7 @@ class PredictActor(Actor):
                 return first
             return [*first, *self.many(packed[1:], None if lanes is None else lanes[1:])]
         if self.needs_batch and not (self.takes_state or self.takes_start or self.masks):
-            answer = self._method(with_columns(self.layout.unpack(packed)), **self.options)
+            answer = self._method(_with_columns(self.layout.unpack(packed)), **self.options)
             return without_tensors(answer[0] if _is_pair(answer) else answer)
         return self._in_turn(packed, lanes)
 
@@ -208,3 +214,101 @@ def _names(model: Any, parameter: str) -> bool:
     with suppress(AttributeError, TypeError, ValueError):
         return parameter in inspect.signature(model.predict).parameters
     return False
+
+
+def _library_actor(model: Any, layout: Layout, discrete: bool, deterministic: bool) -> Actor | None:
+    """Return a batched actor for a library's unmodified model, and None for any other."""
+    if _is_d3rlpy(model):
+        method = model.predict if deterministic else model.sample_action
+        return BatchActor(partial(_d3rlpy_actions, method, model.observation_shape), layout)
+    network = _stock_network(model)
+    if network is None:
+        return None
+    if discrete and not deterministic:
+        if hasattr(network, "get_distribution"):
+            return BatchActor(partial(_distribution, network), layout, stochastic=True)
+        if hasattr(model, "exploration_rate"):
+            # DQN's own predict tosses one coin for a whole batch, which would tie episodes.
+            explore = partial(_epsilon_greedy, network, model.exploration_rate)
+            return BatchActor(explore, layout, stochastic=True)
+    return BatchActor(partial(_actions, network, deterministic), layout)
+
+
+def _stock_network(model: Any) -> Any:
+    """Return the network that does all the work of an unmodified SB3 `predict`, or None.
+
+    Workers are sent only this, not the algorithm's replay buffer, env and log files.
+    """
+    if "stable_baselines3" not in sys.modules:
+        return None
+    from stable_baselines3 import DQN
+    from stable_baselines3.common.base_class import BaseAlgorithm
+    from stable_baselines3.common.policies import BasePolicy
+
+    if getattr(model.predict, "__func__", None) in (BaseAlgorithm.predict, DQN.predict):
+        model = model.policy
+    return model if getattr(model.predict, "__func__", None) is BasePolicy.predict else None
+
+
+def _is_d3rlpy(model: Any) -> bool:
+    module = sys.modules.get("d3rlpy.algos")
+    return module is not None and isinstance(model, module.QLearningAlgoBase)
+
+
+def _d3rlpy_actions(method: Callable[[Any], Any], shape: Any, batch: Any) -> Any:
+    if isinstance(batch, tuple):
+        return method([_with_columns(part) for part in batch])
+    return method(_with_columns(_shaped(batch, shape)))
+
+
+def _with_columns(batch: Any) -> Any:
+    """Turn a batch of scalars into a column."""
+    return batch[:, None] if isinstance(batch, np.ndarray) and batch.ndim == 1 else batch
+
+
+def _shaped(batch: Any, shape: Any) -> Any:
+    """Give observations the shape that a network was trained on, which a log may have lost."""
+    if isinstance(batch, np.ndarray) and batch.ndim <= 2 and shape is not None:
+        with suppress(TypeError):  # a shape for each of several inputs
+            if batch[0].size == math.prod(shape):
+                return batch.reshape(len(batch), *shape)
+    return batch
+
+
+def _actions(network: Any, deterministic: bool, batch: Any) -> NDArray[Any]:
+    batch = _shaped(batch, network.observation_space.shape)
+    return network.predict(batch, deterministic=deterministic)[0]
+
+
+def _distribution(network: Any, batch: Any) -> NDArray[Any]:
+    import torch
+
+    network.set_training_mode(False)
+    with torch.no_grad():
+        tensor, _ = network.obs_to_tensor(_shaped(batch, network.observation_space.shape))
+        return network.get_distribution(tensor).distribution.probs.cpu().numpy()
+
+
+def _epsilon_greedy(network: Any, epsilon: float, batch: Any) -> NDArray[np.float64]:
+    count = int(network.action_space.n)
+    greedy = _actions(network, True, batch)[:, None] == np.arange(count)
+    return epsilon / count + (1 - epsilon) * greedy
+
+
+def trained_on_normalised(model: Any) -> bool:
+    """Whether a Stable-Baselines3 model shows signs of training on normalised observations."""
+    if not has_method(model, "get_vec_normalize_env"):
+        return False
+    if (wrapper := model.get_vec_normalize_env()) is not None:
+        return bool(wrapper.norm_obs)
+    # A loaded model has lost the wrapper, but keeps its last observations, raw and as it saw them.
+    seen, raw = (getattr(model, name, None) for name in ("_last_obs", "_last_original_obs"))
+    if raw is None:
+        return False
+    if not hasattr(model, "replay_buffer"):
+        return True  # on-policy algorithms keep raw ones only under VecNormalize
+    space = model.observation_space
+    if not (isinstance(seen, np.ndarray) and hasattr(space, "low")):
+        return False
+    inside = [((obs >= space.low) & (obs <= space.high)).all() for obs in (raw, seen)]
+    return inside == [True, False]

@@ -14,7 +14,8 @@ from gtd_lpd.data import Layout
 from gtd_lpd.data.inputs import column_names
 from gtd_lpd.data.logs.columns.names import SEPARATOR
 from gtd_lpd.data.logs.columns.prefixes import entry_of, under
-from gtd_lpd.policies.actions import Actions, Rejected
+from gtd_lpd.policies.action_space import ActionSpace
+from gtd_lpd.policies.answers import Rejected
 from gtd_lpd.policies.tensors import category_probabilities, without_tensors
 
 
@@ -123,7 +124,7 @@ def _places(names: tuple[str, ...], key: str) -> list[int]:
     return numbered or [i for i, name in enumerate(names) if under(key, name)]
 
 
-def by_action(f: Callable[[Any], Any], actions: Actions, *, batch: bool) -> Callable[[Any], Any]:
+def by_action(f: Callable[[Any], Any], space: ActionSpace, *, batch: bool) -> Callable[[Any], Any]:
     """Return `f`, with any probabilities that it gives by action put in the actions' order."""
 
     def in_order(answer: Any) -> Any:
@@ -136,17 +137,17 @@ def by_action(f: Callable[[Any], Any], actions: Actions, *, batch: bool) -> Call
                 return list(map(in_order, answer))
             # A Series or a DataFrame that is labelled with words.
             labels = column_names(answer) if batch else getattr(answer, "index", None)
-            if not actions.check.labelled or labels is None or callable(labels):
+            if not space.check.labelled or labels is None or callable(labels):
                 return answer
-            if not any(label in actions.check.layout.labels[0] for label in labels):  # type: ignore[operator]
+            if not any(label in space.check.layout.labels[0] for label in labels):  # type: ignore[operator]
                 return answer
             answer = {label: answer[label] for label in labels}
         try:
-            columns = [actions.check.one(action) - actions.start for action in answer]
+            columns = [space.check.one(action) - space.start for action in answer]
         except Rejected as error:
             raise error.at("a key of its probabilities") from None
         chances = np.broadcast_arrays(*(np.asarray(each, float) for each in answer.values()))
-        rows = np.zeros((*np.shape(chances)[1:], actions.count or max(columns, default=0) + 1))
+        rows = np.zeros((*np.shape(chances)[1:], space.count or max(columns, default=0) + 1))
         for column, each in zip(columns, chances, strict=True):
             rows[..., column] = each
         return rows

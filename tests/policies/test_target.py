@@ -4,13 +4,15 @@ import numpy as np
 import pytest
 
 from gtd_lpd.data import Layout, Transitions
-from gtd_lpd.policies.sampling import sample_actions
-from gtd_lpd.policies.target import action_range
+from gtd_lpd.policies.action_space import ActionSpace
+from gtd_lpd.policies.asking import sample_actions
+from gtd_lpd.policies.target import Target
 from gtd_lpd.rollout import BatchPolicy, StochasticPolicy, action_probabilities
 
 OBS = np.random.default_rng(0).integers(3, size=500)
 LAYOUT = Layout.infer(OBS)
-ASK = [action_probabilities, lambda *arguments: sample_actions(*arguments, LAYOUT)]
+NUMBERS = ActionSpace.discrete(LAYOUT, 0, None)
+ASK = [action_probabilities, lambda *arguments: sample_actions(*arguments, NUMBERS)]
 
 
 class Delayed:
@@ -50,7 +52,7 @@ def test_a_random_policy_that_counts_its_calls_is_fine(ask):
 def test_unused_rows_need_no_answer(policy):
     rows = action_probabilities(policy, OBS, LAYOUT, unused=OBS == 2)
     np.testing.assert_array_equal(rows, np.array([[1, 0], [0, 1], [0.5, 0.5]])[OBS])
-    actions = sample_actions(policy, OBS, LAYOUT, LAYOUT, unused=OBS == 2)
+    actions = sample_actions(policy, OBS, LAYOUT, NUMBERS, unused=OBS == 2)
     np.testing.assert_array_equal(actions, OBS % 2)
     with pytest.raises(ValueError, match=r"observation 2|action None"):
         action_probabilities(policy, OBS, LAYOUT)
@@ -74,7 +76,8 @@ def test_unused_rows_need_no_answer(policy):
 def test_the_first_action_is_the_first_that_the_log_or_the_target_has(logged, policy, expected):
     flags = {"terminated": [True, True], "truncated": [False, False]}
     data = Transitions(obs=[0, 0], actions=logged, rewards=[0, 0], next_obs=[9, 9], **flags)
-    assert action_range(policy, data, deterministic=True) == expected
+    space = Target.of(policy, data, deterministic=True).space
+    assert (space.start, space.n_actions) == expected
 
 
 STATES, ACTIONS = Layout.infer(["ill", "well"]), Layout.infer(["treat", "wait"])
@@ -95,7 +98,7 @@ WORDS = STATES.pack(["well", "ill", "well"])
 def test_labels(policy):
     rows = action_probabilities(policy, WORDS, STATES, action_layout=ACTIONS)
     assert rows.tolist() == [[0, 1], [1, 0], [0, 1]]
-    assert sample_actions(policy, WORDS, STATES, ACTIONS).tolist() == [1, 0, 1]
+    assert sample_actions(policy, WORDS, STATES, ActionSpace.of(ACTIONS)).tolist() == [1, 0, 1]
 
 
 @pytest.mark.parametrize(

@@ -14,8 +14,9 @@ from numpy.typing import NDArray
 
 from gtd_lpd._notes import note
 from gtd_lpd.data import Layout
-from gtd_lpd.policies.actions import Actions, Rejected
+from gtd_lpd.policies.action_space import ActionSpace
 from gtd_lpd.policies.actor import Actor
+from gtd_lpd.policies.answers import Rejected
 from gtd_lpd.policies.kinds import NOTHING_TO_DRAW, is_session
 from gtd_lpd.policies.networks.advice import UnclearOutputError, lines_to_write
 from gtd_lpd.policies.networks.feeds import Feed, Network, has_image, made_up
@@ -43,7 +44,7 @@ class NetworkActor(Actor):
         self,
         model: Any,
         layout: Layout,
-        actions: Actions,
+        space: ActionSpace,
         deterministic: bool | None,
         *,
         batch: bool = False,
@@ -51,7 +52,7 @@ class NetworkActor(Actor):
     ) -> None:
         super().__init__(self._one, layout, stochastic=stochastic)
         self.network = _network(model, layout, deterministic)
-        self.actions, self.deterministic = actions, deterministic
+        self.space, self.deterministic = space, deterministic
         self.takes_batch, self.gives_probabilities = batch, stochastic
         self.feed: Feed | None = None
         self.batch_feed: Feed | None = None
@@ -73,7 +74,7 @@ class NetworkActor(Actor):
         draws = is_distribution(answer) or fingerprint(generators) != unused
         if self.deterministic is False and not draws:
             note(NOTHING_TO_DRAW)
-        if self.actions.discrete and category_probabilities(answer) is not None:
+        if self.space.numbered and category_probabilities(answer) is not None:
             self.stochastic, self.numbers_actions = True, False
         assert self.feed is not None
         self.batch_feed = self.batch_feed or self._for_batches(self.feed, self.key)
@@ -106,7 +107,7 @@ class NetworkActor(Actor):
         """Whether an answer, or a batch of `n`, is floats that have yet to be made into actions."""
         if not (isinstance(answer, np.ndarray) and answer.dtype.kind == "f"):
             return False
-        check = self.actions.check
+        check = self.space.check
         try:
             check.one(answer) if n is None else check.many(answer, n)
         except Rejected:
@@ -119,7 +120,7 @@ class NetworkActor(Actor):
             best = np.arange(rows.shape[-1]) == rows.argmax(-1)[..., None]
             return best.astype(float) if self.deterministic else rows
         if self.deterministic and is_distribution(answer):
-            return self.actions.check.from_distribution(answer, likeliest(answer))
+            return self.space.check.from_distribution(answer, likeliest(answer))
         return answer
 
     def _first_output(self, packed: NDArray[Any]) -> Any:
@@ -128,8 +129,8 @@ class NetworkActor(Actor):
         if self.takes_batch:
             feeds = list(dict.fromkeys(map(_batched, feeds)))
         feed, output = self._first_that_runs(feeds, packed)
-        parts = several(output, self.actions)
-        key, doubt = action_key(parts, self.actions), None
+        parts = several(output, self.space)
+        key, doubt = action_key(parts, self.space), None
         if feed.scaled or self._depends_on_bytes(feed):
             feed = replace(feed, dtype="float", scaled=True)
             doubt = (
@@ -138,11 +139,11 @@ class NetworkActor(Actor):
             )
         elif feed.method:
             doubt = "cannot be called as it is"
-        elif state_key(self.network, parts, self.actions) is not None:
+        elif state_key(self.network, parts, self.space) is not None:
             doubt = "seems to be recurrent, and so needs its state handed back at each step"
         elif parts and key is None:
             doubt = f"gives {len(parts)} outputs, and which one is the action is not known"
-        elif not self.gives_probabilities and is_scores(_part(output, key), self.actions):
+        elif not self.gives_probabilities and is_scores(_part(output, key), self.space):
             doubt = "gives a number for each action, and what they mean is not known"
         if doubt:
             raise self._advice(doubt, feed, output, packed)
@@ -186,7 +187,7 @@ class NetworkActor(Actor):
                     found = [self._run_one(row[None], feed) for row in packed]
             finally:
                 before.restore()
-            key = likely_key(several(found[0], self.actions), self.actions)
+            key = likely_key(several(found[0], self.space), self.space)
             return np.array([_numbers(_part(output, key)) for output in found])
 
         with suppress(Exception):
@@ -215,18 +216,18 @@ class NetworkActor(Actor):
                 ways.insert(0, self._first_that_runs(methods, packed))
         lines = []
         for each, answer in ways:
-            parts = several(answer, self.actions)
-            if state_key(self.network, parts, self.actions) is not None:
+            parts = several(answer, self.space)
+            if state_key(self.network, parts, self.space) is not None:
                 each = replace(
                     each, batch=False, add_axis=each.add_axis or each.batch, recurrent=True
                 )
             elif each.method:
                 each = _batched(each)
             else:
-                each = self._for_batches(each, likely_key(parts, self.actions)) or each
-            lines += lines_to_write(self.network, each, answer, self.actions)
+                each = self._for_batches(each, likely_key(parts, self.space)) or each
+            lines += lines_to_write(self.network, each, answer, self.space)
         if not lines:
-            return ValueError(f"policy {doubt}: {self.actions.check.wanted}")
+            return ValueError(f"policy {doubt}: {self.space.check.wanted}")
         name = self.network.name
         first = "call net.eval() and " if name == "net" else ""
         return UnclearOutputError(

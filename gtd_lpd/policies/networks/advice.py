@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gtd_lpd.policies.actions import Actions
+from gtd_lpd.policies.action_space import ActionSpace
 from gtd_lpd.policies.networks.feeds import Feed, Network
 from gtd_lpd.policies.networks.outputs import is_scores, likely_key, several, size_of, state_key
 from gtd_lpd.policies.tensors import is_distribution
@@ -19,11 +19,11 @@ class UnclearOutputError(ValueError):
     """A network's output suits the actions, but in more ways than one."""
 
 
-def lines_to_write(network: Network, feed: Feed, output: Any, actions: Actions) -> list[str]:
+def lines_to_write(network: Network, feed: Feed, output: Any, space: ActionSpace) -> list[str]:
     """Return a policy for each thing that the output may mean, after the condition for it."""
-    parts = several(output, actions)
-    state = state_key(network, parts, actions)
-    key = likely_key(parts, actions)
+    parts = several(output, space)
+    state = state_key(network, parts, space)
+    key = likely_key(parts, space)
     it = f"{feed.method}'s output" if feed.method else "its output"
     if parts:
         output, it = parts[key], f"{it} {key!r}"
@@ -44,31 +44,31 @@ def lines_to_write(network: Network, feed: Feed, output: Any, actions: Actions) 
 
     return [
         f"if {it} {meaning}: {policy(source, probabilities)}"
-        for meaning, source, probabilities in _meanings(network, call, output, actions)
+        for meaning, source, probabilities in _meanings(network, call, output, space)
     ]
 
 
 def _meanings(
-    network: Network, call: str, output: Any, actions: Actions
+    network: Network, call: str, output: Any, space: ActionSpace
 ) -> Iterator[tuple[str, str, bool]]:
     """Yield what `call` may give, Python that uses it so, and whether that gives probabilities."""
-    layout, size = actions.check.layout, size_of(output)
+    layout, size = space.check.layout, size_of(output)
     low, high, whole = layout.low, layout.high, layout.discrete.all()
     floats = bool(size) and output.dtype.kind == "f"
     bounded = not (layout.discrete.any() or layout.parts) and np.isfinite([low, high]).all()
-    binary = actions.count in (2, None) if actions.discrete else whole and {*low, *high} == {0, 1}
-    names = [*actions.check.ids, *(layout.labels[0] or () if layout.labels else ())]
+    binary = space.count in (2, None) if space.numbered else whole and {*low, *high} == {0, 1}
+    names = [*space.check.ids, *(layout.labels[0] or () if layout.labels else ())]
 
     def named(places: str) -> str:
-        if actions.discrete and names:
+        if space.numbered and names:
             return f"np.array({names})[np.array(({places}).tolist(), int)]"
-        return f"({places}) + {actions.start}" if actions.start else places
+        return f"({places}) + {space.start}" if space.start else places
 
     if is_distribution(output):
         yield "is to be drawn from", call, False
-    elif is_scores(output, actions):
+    elif is_scores(output, space):
         # A log does not say which action comes first.
-        first = "" if actions.count else f" (of actions numbered from {actions.start})"
+        first = "" if space.count else f" (of actions numbered from {space.start})"
         meaning = f"holds Q-values{first}, or the likeliest action is wanted"
         yield meaning, named(f"{call}.argmax(-1)"), False
         yield "holds logits to draw from", network.softmax(call), True

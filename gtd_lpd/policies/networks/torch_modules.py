@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from gtd_lpd.data import Layout
-from gtd_lpd.policies.actions import count_actions
+from gtd_lpd.policies.answers import count_actions
 from gtd_lpd.policies.networks.feeds import STATE_NAME, Feed, has_image, is_image
 from gtd_lpd.policies.tensors import without_tensors
 

@@ -1,18 +1,19 @@
-"""Policies given as a table over discrete states."""
+"""Policies that are looked up: in an array with a row for each discrete state, or in a dict."""
 
 from __future__ import annotations
 
 import math
 import reprlib
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gtd_lpd.data import Layout
-from gtd_lpd.policies.actions import Actions, Rejected
+from gtd_lpd.policies.action_space import ActionSpace
 from gtd_lpd.policies.actor import Actor
-from gtd_lpd.policies.drawing import check_probabilities
+from gtd_lpd.policies.answers import Rejected, check_probabilities
 
 # Up to this many states, a dict of the rows is quick to build and small.
 _MAX_CACHED = 100_000
@@ -28,13 +29,13 @@ class TableActor(Actor):
 
     trusted = True
 
-    def __init__(self, policy: Any, layout: Layout, actions: Actions) -> None:
+    def __init__(self, policy: Any, layout: Layout, space: ActionSpace) -> None:
         table = _as_array(policy)
         self.low, self.sizes = _states(layout, table)
         n_states = math.prod(self.sizes)
         if table.shape[: len(self.sizes)] == self.sizes:
             table = table.reshape(n_states, *table.shape[len(self.sizes) :])
-        count, discrete = actions.count, actions.discrete
+        count, discrete = space.count, space.numbered
         if len(table) != n_states or (discrete and table.ndim > 2):
             entry = f" or ({n_states}, {count or 'actions'})" if discrete else " of actions"
             raise ValueError(
@@ -43,7 +44,7 @@ class TableActor(Actor):
             )
         stochastic = discrete and table.ndim == 2
         cells = table.reshape(n_states, -1)
-        blank = 0 if stochastic else -1 if discrete and actions.start >= 0 else np.nan
+        blank = 0 if stochastic else -1 if discrete and space.start >= 0 else np.nan
         self.empty = (np.isnan(cells) | (cells == blank)).all(axis=1)
         if self.empty.all():
             raise ValueError("policy is a table whose rows are all empty")
@@ -53,8 +54,8 @@ class TableActor(Actor):
         try:
             if stochastic:
                 table = check_probabilities(table, n_states, count)
-            elif (count or not discrete) and not (actions.check.ids or actions.check.spelled):
-                table = actions.check.many(table, n_states)
+            elif (count or not discrete) and not (space.check.ids or space.check.spelled):
+                table = space.check.many(table, n_states)
         except Rejected as error:
             hint = "; for a table of action values, pass table.argmax(axis=-1)" * stochastic
             place = f"row {max(error.row, first)} of its table"
@@ -114,3 +115,78 @@ def _states(layout: Layout, table: NDArray[Any]) -> tuple[NDArray[np.float64], t
         f"policy is a table of shape {table.shape}, which needs discrete observations, but these "
         f"are {layout.dtype} of shape {layout.shape}: pass a function of the observation"
     )
+
+
+class MappingActor(Actor):
+    """Looks each observation up. An observation of several numbers is a tuple.
+
+    With Discrete actions, an entry may be probabilities: a list, or a dict from action to
+    probability. Entries are checked when they are used.
+    """
+
+    trusted = True
+
+    def __init__(self, policy: Mapping[Any, Any], layout: Layout, space: ActionSpace) -> None:
+        entries = list(policy.values())
+        if not entries and getattr(policy, "default_factory", None) is None:
+            raise ValueError("policy is an empty dict: give an action for each observation")
+        lists = [entry for entry in entries if np.ndim(entry) == 1 and len(entry) > 1]
+        named = [entry for entry in entries if isinstance(entry, Mapping)]
+        stochastic = space.numbered and bool(lists or named)
+        super().__init__(self._one, layout, stochastic=stochastic, certain=not stochastic)
+        # A defaultdict grows when it is read.
+        self.policy = policy.copy() if isinstance(policy, dict) else policy
+        self.space = space
+        self.numbers_actions = not lists
+        self.rows: dict[Any, list[float]] = {}
+        self.width = space.count or 0
+        if stochastic and not self.width:
+            keys = [key for entry in entries if np.ndim(entry) == 0 for key in _as_dict(entry)]
+            self.width = max([*map(len, lists), *(self._column(key) + 1 for key in keys)])
+
+    def _one(self, obs: Any) -> Any:
+        key = _key(obs)
+        if key in self.rows:
+            return self.rows[key]
+        try:
+            entry = self.policy[key]
+        except KeyError:
+            entry = self._single(key)
+        if not self.stochastic:
+            return entry
+        if np.ndim(entry) == 1:
+            row = list(entry)
+        else:
+            row = [0.0] * self.width
+            for action, probability in _as_dict(entry).items():
+                row[self._column(action)] = probability
+        self.rows[key] = row
+        return row
+
+    def _single(self, key: Any) -> Any:
+        """Return the entry for an observation of one number, keyed with or without its tuple."""
+        other = key[0] if isinstance(key, tuple) and len(key) == 1 else (key,)
+        if other not in self.policy:
+            raise ValueError(
+                f"policy is a dict with no entry for the observation {key!r}; its keys are "
+                f"{reprlib.repr(list(self.policy))}"
+            )
+        return self.policy[other]
+
+    def _column(self, action: Any) -> int:
+        try:
+            return self.space.check.one(action) - self.space.start
+        except Rejected as error:
+            raise error.at("an entry of its dict") from None
+
+
+def _as_dict(entry: Any) -> Mapping[Any, Any]:
+    return entry if isinstance(entry, Mapping) else {entry: 1.0}
+
+
+def _key(obs: NDArray[Any] | Any) -> Any:
+    if isinstance(obs, np.ndarray | np.generic):
+        obs = obs.tolist()
+    if isinstance(obs, Mapping):
+        obs = list(obs.values())
+    return tuple(map(_key, obs)) if isinstance(obs, list | tuple) else obs
