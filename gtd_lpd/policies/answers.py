@@ -1,4 +1,4 @@
-"""Checking a policy's answers, which are actions or probabilities, and drawing from the latter."""
+"""A policy's answers: checking its actions, or checking its probabilities and drawing from them."""
 
 from __future__ import annotations
 

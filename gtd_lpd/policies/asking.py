@@ -21,9 +21,8 @@ from gtd_lpd.policies.adapt import as_actor, is_model
 from gtd_lpd.policies.answers import Rejected, check_probabilities, draw_many
 from gtd_lpd.policies.files import opened
 from gtd_lpd.policies.kinds import check_policy
-from gtd_lpd.policies.memory import has_memory
+from gtd_lpd.policies.memory import REPLAYED, order_matters
 from gtd_lpd.policies.seeding import Streams
-from gtd_lpd.policies.snapshot import Snapshot
 from gtd_lpd.policies.tensors import explaining_arrays
 
 # Scalars in one call of the policy, so that a network's activations stay small.
@@ -195,14 +194,13 @@ def _ask(
     with streams.seeding(policy=actor), explaining_arrays():
         if actor.reset is not None:
             actor.reset()
-        before = Snapshot(actor.code)
         for block in row_blocks(len(rows), max(1, _CHUNK // actor.layout.size)):
             chunk = rows[block]
             try:
                 parts.append(check(actor.many(obs[chunk], None), len(chunk)))
             except Rejected as error:
                 raise error.at(f"step {chunk[error.row]}") from None
-    if actor.code is not None and has_memory(actor, obs[rows[:20_000]], before):
+    if order_matters(actor, obs[rows[:: max(1, len(rows) // REPLAYED)]]):
         _object_to_memory(actor)
     return np.concatenate(parts)
 

@@ -1,8 +1,8 @@
 """Policies with a `predict`.
 
 The unmodified models of Stable-Baselines3 and d3rlpy are known to keep no state, and get batches.
-So do scikit-learn's where they need `predict_proba` or named columns. Any other model is
-run by a `PredictActor`.
+So do scikit-learn's where they need `predict_proba` or named columns. Any other model is run by
+a `PredictActor`.
 """
 
 from __future__ import annotations

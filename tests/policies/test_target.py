@@ -6,6 +6,7 @@ import pytest
 from gtd_lpd.data import Layout, Transitions
 from gtd_lpd.policies.action_space import ActionSpace
 from gtd_lpd.policies.asking import sample_actions
+from gtd_lpd.policies.memory import REPLAYED
 from gtd_lpd.policies.target import Target
 from gtd_lpd.rollout import BatchPolicy, StochasticPolicy, action_probabilities
 
@@ -45,7 +46,7 @@ def test_memory_and_masks_are_named(ask):
 def test_a_random_policy_that_counts_its_calls_is_fine(ask):
     calls, rng = [], np.random.default_rng()
     ask(lambda obs: calls.append(0) or rng.integers(2), OBS, LAYOUT)
-    assert len(calls) == len(OBS)
+    assert len(calls) <= len(OBS) + 2 * REPLAYED  # each once, and a few again in two orders
 
 
 @pytest.mark.parametrize("policy", [[[1, 0], [0, 1], [0, 0]], {0: 0, 1: 1}, {0: 0, 1: 1}.get])

@@ -1,10 +1,10 @@
-"""A network as an actor. How to call it is found by trying, and never leaves a trace in it."""
+"""A network as an actor. How to call it is found by trying, on a copy, since it may have memory."""
 
 from __future__ import annotations
 
 import reprlib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -18,12 +18,16 @@ from gtd_lpd.policies.action_space import ActionSpace
 from gtd_lpd.policies.actor import Actor
 from gtd_lpd.policies.answers import Rejected
 from gtd_lpd.policies.kinds import NOTHING_TO_DRAW, is_session
-from gtd_lpd.policies.networks.advice import UnclearOutputError, lines_to_write
-from gtd_lpd.policies.networks.feeds import Feed, Network, has_image, made_up
-from gtd_lpd.policies.networks.outputs import action_key, is_scores, likely_key, several, state_key
-from gtd_lpd.policies.networks.sessions import Session
+from gtd_lpd.policies.networks import advice
+from gtd_lpd.policies.networks.calling import (
+    Feed,
+    Network,
+    Session,
+    TorchModule,
+    has_image,
+    made_up,
+)
 from gtd_lpd.policies.seeding import Streams, fingerprint
-from gtd_lpd.policies.snapshot import Snapshot
 from gtd_lpd.policies.tensors import category_probabilities, is_distribution, likeliest
 
 _TRIALS = 32  # observations on which a batch must give what single calls give
@@ -38,6 +42,13 @@ class NetworkActor(Actor):
 
     `deterministic` is None for one that the user wrapped, and so said whether it takes a `batch`
     and whether it is `stochastic`.
+
+    Attributes
+    ----------
+    feed, batch_feed : Feed or None
+        How it takes one observation, once that is known, and how a batch, if it does.
+    key
+        Which of its outputs is the answer, if it has several.
     """
 
     def __init__(
@@ -51,37 +62,28 @@ class NetworkActor(Actor):
         stochastic: bool = False,
     ) -> None:
         super().__init__(self._one, layout, stochastic=stochastic)
-        self.network = _network(model, layout, deterministic)
-        self.space, self.deterministic = space, deterministic
-        self.takes_batch, self.gives_probabilities = batch, stochastic
+        self.network: Network = (
+            Session(model, layout)
+            if is_session(model)
+            else TorchModule(model, layout, deterministic)
+        )
+        self.space, self.deterministic, self.takes_batch = space, deterministic, batch
         self.feed: Feed | None = None
         self.batch_feed: Feed | None = None
         self.key: Any = None
-        if (before := Snapshot(model)).restorable:
-            try:
-                # If made-up observations will not do, the first real one is tried.
-                with Streams(0).seeding(policy=model) as generators, suppress(CallError):
-                    self._try_out(generators)
-            finally:
-                before.restore()
+        if isinstance(self.network, Session) and self.network.takes_float_pixels:
+            raise self._unknown_scale()
+        # With no copy, or if made-up observations will not do, the first real one is the trial.
+        if (trial := self.network.copy()) is not None:
+            with Streams(0).seeding(policy=trial.model) as generators, suppress(CallError):
+                self._try_out(trial, generators)
 
     def _wrapped(self) -> Any:
         return self.network.model
 
-    def _try_out(self, generators: list[Any]) -> None:
-        unused = fingerprint(generators)
-        answer = _part(self._first_output(made_up(self.layout, 1)), self.key)
-        draws = is_distribution(answer) or fingerprint(generators) != unused
-        if self.deterministic is False and not draws:
-            note(NOTHING_TO_DRAW)
-        if self.space.numbered and category_probabilities(answer) is not None:
-            self.stochastic, self.numbers_actions = True, False
-        assert self.feed is not None
-        self.batch_feed = self.batch_feed or self._for_batches(self.feed, self.key)
-
     def _one(self, obs: Any) -> Any:
         if self.feed is None:
-            output = self._first_output(self.layout.pack([obs]))
+            output = self._first_output(self.network, self.layout.pack([obs]))
         else:
             given = self.layout.unpack(self.layout.pack([obs])) if self.feed.batch else obs
             output = self.network.run(given, self.feed)
@@ -91,7 +93,7 @@ class NetworkActor(Actor):
         if self._is_no_action(answer):
             assert self.feed is not None
             doubt = f"gave {reprlib.repr(answer.tolist())}, which is outside the action space"
-            raise self._advice(doubt, self.feed, output, self.layout.pack([obs]))
+            raise self._unclear(doubt, answer, self.key, self.feed)
         return answer
 
     def many(self, packed: NDArray[Any], lanes: NDArray[Any] | None) -> Any:
@@ -123,125 +125,100 @@ class NetworkActor(Actor):
             return self.space.check.from_distribution(answer, likeliest(answer))
         return answer
 
-    def _first_output(self, packed: NDArray[Any]) -> Any:
+    def _try_out(self, trial: Network, generators: list[Any]) -> None:
+        """Learn from made-up observations what it takes, what it gives, and whether it draws."""
+        unused = fingerprint(generators)
+        answer = _part(self._first_output(trial, made_up(self.layout, 1)), self.key)
+        draws = is_distribution(answer) or fingerprint(generators) != unused
+        if self.deterministic is False and not draws:
+            note(NOTHING_TO_DRAW)
+        if self.space.numbered and category_probabilities(answer) is not None:
+            self.stochastic, self.numbers_actions = True, False
+        assert self.feed is not None
+        self.batch_feed = self.batch_feed or self._for_batches(trial, self.feed)
+
+    def _first_output(self, network: Network, packed: NDArray[Any]) -> Any:
         """Choose the feed and the key, and return all the outputs for one observation."""
-        feeds = self.network.feeds()
-        if self.takes_batch:
-            feeds = list(dict.fromkeys(map(_batched, feeds)))
-        feed, output = self._first_that_runs(feeds, packed)
-        parts = several(output, self.space)
-        key, doubt = action_key(parts, self.space), None
-        if feed.scaled or self._depends_on_bytes(feed):
-            feed = replace(feed, dtype="float", scaled=True)
-            doubt = (
-                "takes images, and the scale that it expects is not known (leave out / 255 below "
-                "if it was trained on pixels from 0 to 255, or scales them itself)"
-            )
-        elif feed.method:
-            doubt = "cannot be called as it is"
-        elif state_key(self.network, parts, self.space) is not None:
-            doubt = "seems to be recurrent, and so needs its state handed back at each step"
-        elif parts and key is None:
+        feed, output = self._first_that_runs(network, packed)
+        parts = _several(output, self.space)
+        key = _action_key(parts, self.space)
+        if self._depends_on_bytes(feed, parts):
+            raise self._unknown_scale()
+        if network.state_name and len(parts) > 1:
+            raise advice.recurrent(network, self.space, feed.add_axis or feed.batch)
+        if parts and key is None:
             doubt = f"gives {len(parts)} outputs, and which one is the action is not known"
-        elif not self.gives_probabilities and is_scores(_part(output, key), self.space):
+            key = _likely_key(parts, self.space)
+            raise self._unclear(doubt, parts[key], key, feed)
+        if not self.stochastic and _is_scores(answer := _part(output, key), self.space):
             doubt = "gives a number for each action, and what they mean is not known"
-        if doubt:
-            raise self._advice(doubt, feed, output, packed)
+            raise self._unclear(doubt, answer, key, feed)
         self.feed, self.key = feed, key
         self.batch_feed = feed if feed.batch else None
         return output
 
-    def _first_that_runs(self, feeds: Iterable[Feed], packed: NDArray[Any]) -> tuple[Feed, Any]:
-        before, cause = Snapshot(self.network.model), None
-        for feed in feeds:
+    def _first_that_runs(self, network: Network, packed: NDArray[Any]) -> tuple[Feed, Any]:
+        feeds, cause = network.feeds(), None
+        for feed in dict.fromkeys(map(_batched, feeds)) if self.takes_batch else feeds:
             try:
-                return feed, self._run_one(packed, feed)
+                return feed, self._run(network, packed, feed)
             except Exception as error:
-                before.restore()
                 # The most usual way to call a network gives the most telling error.
-                if cause is None or (feed.dtype == "bytes" and not feed.method):
+                if cause is None or feed.dtype == "bytes":
                     cause = error
-        example = self.network.source(Feed(add_axis=True), None)
-        raise CallError(
-            f"policy failed on an observation of shape {self.layout.shape}, alone and in a batch "
-            f"({type(cause).__name__}: {cause}): pass a function that prepares its input and "
-            f"returns the action, as in lambda obs: {example}"
-        ) from cause
+        doubt = (
+            f"failed on an observation of shape {self.layout.shape}, alone and in a batch "
+            f"({type(cause).__name__}: {cause})"
+        )
+        raise CallError(advice.cannot_call(doubt, network, self.space, self.layout)) from cause
 
-    def _run_one(self, packed: NDArray[Any], feed: Feed) -> Any:
+    def _run(self, network: Network, packed: NDArray[Any], feed: Feed) -> Any:
+        """Make a trial call: on all of `packed` if the feed is a batch, or else on one row."""
         copy = packed.copy()
         obs = self.layout.unpack(copy) if feed.batch else next(self.layout.points(copy))
         with warnings.catch_warnings(action="ignore"):
-            return self.network.run(obs, feed)
+            return network.run(obs, feed)
 
-    def _depends_on_bytes(self, feed: Feed) -> bool:
+    def _singly(self, trial: Network, feed: Feed, key: Any) -> NDArray[np.float64]:
+        """Return a row of numbers for its answer to each made-up observation."""
+        outputs = (self._run(trial, row[None], feed) for row in made_up(self.layout, _TRIALS))
+        return np.array([_numbers(_part(output, key)).ravel() for output in outputs])
+
+    def _depends_on_bytes(self, feed: Feed, parts: Mapping[Any, Any]) -> bool:
         """Whether pixels give other outputs as floats, as they do if x - 128 wraps around."""
-        if feed.dtype in (None, "float") or not has_image(self.layout):
+        if feed.dtype is None or not has_image(self.layout):
             return False
-        model, packed = self.network.model, made_up(self.layout, _TRIALS)
-        before = Snapshot(model)
 
-        def outputs(feed: Feed) -> NDArray[np.float64]:
-            try:
-                with Streams(0).seeding(policy=model):
-                    found = [self._run_one(row[None], feed) for row in packed]
-            finally:
-                before.restore()
-            key = likely_key(several(found[0], self.space), self.space)
-            return np.array([_numbers(_part(output, key)) for output in found])
+        def answers(feed: Feed) -> NDArray[np.float64]:
+            trial = self.network.copy() or self.network
+            with Streams(0).seeding(policy=trial.model):
+                return self._singly(trial, feed, _likely_key(parts, self.space))
 
         with suppress(Exception):
-            return not _close(outputs(feed), outputs(replace(feed, dtype="float")))
+            return not _close(answers(feed), answers(replace(feed, dtype="float")))
         return False
 
-    def _for_batches(self, feed: Feed, key: Any) -> Feed | None:
+    def _for_batches(self, trial: Network, feed: Feed) -> Feed | None:
         """Return the feed for a batch, if the network treats a batch's rows as single calls."""
         packed, batched = made_up(self.layout, _TRIALS), _batched(feed)
         with suppress(Exception), warnings.catch_warnings(action="ignore"):
-            alone = np.array(
-                [_numbers(_part(self._run_one(row[None], feed), key)).ravel() for row in packed]
-            )
-            together = _numbers(_part(self._run_one(packed, batched), key))
+            alone = self._singly(trial, feed, self.key)
+            together = _numbers(_part(self._run(trial, packed, batched), self.key))
             # Answers that are all alike would agree whatever the network does with a batch.
             telling = len(together) == _TRIALS and (alone != alone[0]).any()
             if telling and _close(alone, together.reshape(alone.shape)):
                 return batched
         return None
 
-    def _advice(self, doubt: str, feed: Feed, output: Any, packed: NDArray[Any]) -> ValueError:
-        ways = [(feed, output)]
-        if not feed.method:
-            with suppress(CallError):
-                methods = (each for each in self.network.feeds() if each.method)
-                ways.insert(0, self._first_that_runs(methods, packed))
-        lines = []
-        for each, answer in ways:
-            parts = several(answer, self.space)
-            if state_key(self.network, parts, self.space) is not None:
-                each = replace(
-                    each, batch=False, add_axis=each.add_axis or each.batch, recurrent=True
-                )
-            elif each.method:
-                each = _batched(each)
-            else:
-                each = self._for_batches(each, likely_key(parts, self.space)) or each
-            lines += lines_to_write(self.network, each, answer, self.space)
-        if not lines:
-            return ValueError(f"policy {doubt}: {self.space.check.wanted}")
-        name = self.network.name
-        first = "call net.eval() and " if name == "net" else ""
-        return UnclearOutputError(
-            f"policy {doubt}. With {name} as your network, {first}pass in its place,\n  "
-            + ";\n  ".join(lines)
+    def _unclear(self, doubt: str, answer: Any, key: Any, feed: Feed) -> ValueError:
+        add_axis = feed.add_axis or feed.batch
+        return advice.unclear_output(doubt, self.network, self.space, _size(answer), key, add_axis)
+
+    def _unknown_scale(self) -> ValueError:
+        doubt = "cannot be given pixels as they are"
+        return advice.UnclearOutputError(
+            advice.cannot_call(doubt, self.network, self.space, self.layout)
         )
-
-
-def _network(model: Any, layout: Layout, deterministic: bool | None) -> Network:
-    if is_session(model):
-        return Session(model, layout)
-    from gtd_lpd.policies.networks.torch_modules import TorchModule
-
-    return TorchModule(model, layout, deterministic)
 
 
 def _batched(feed: Feed) -> Feed:
@@ -252,6 +229,54 @@ def _part(output: Any, key: Any) -> Any:
     return output if key is None else output[key]
 
 
+def _several(output: Any, space: ActionSpace) -> dict[Any, Any]:
+    """Return the outputs by key, if there are several and they are not the parts of one action."""
+    layout = space.check.layout
+    if not isinstance(output, Mapping | tuple | list) or layout.parts:
+        return {}
+    parts = dict(output) if isinstance(output, Mapping) else dict(enumerate(output))
+    numbers = all(np.isscalar(part) or _size(part) == 1 for part in parts.values())
+    entries = numbers and len(parts) == layout.size and not isinstance(output, Mapping)
+    return {} if entries else {key: part for key, part in parts.items() if part is not None}
+
+
+def _action_key(parts: Mapping[Any, Any], space: ActionSpace) -> Any:
+    """Return the key of the output that must be the action or its distribution, or None."""
+    whole = space.check.layout.discrete.all()
+    for keys in (
+        list(parts),
+        [key for key, part in parts.items() if is_distribution(part)],
+        [key for key in parts if str(key).lower() in ("action", "actions")],
+        [key for key, part in parts.items() if whole and _is_whole(part)],
+    ):
+        if len(keys) == 1:
+            return keys[0]
+    return None
+
+
+def _likely_key(parts: Mapping[Any, Any], space: ActionSpace) -> Any:
+    """Return the key of the output that is most like an action, or None if there is only one."""
+    if (key := _action_key(parts, space)) is not None:
+        return key
+    scores = [key for key, part in parts.items() if _is_scores(part, space)]
+    fitting = [key for key, part in parts.items() if _size(part) == space.layout.size]
+    return next(iter([*scores, *fitting, *parts]), None)
+
+
+def _is_scores(answer: Any, space: ActionSpace) -> bool:
+    """Whether the answer for one observation has a number for each Discrete action."""
+    return space.numbered and _size(answer) > 1 and space.count in (None, _size(answer))
+
+
+def _size(part: Any) -> int:
+    """Return the count of numbers in an array, and 0 for anything else."""
+    return part.size if isinstance(part, np.ndarray | np.generic) else 0
+
+
+def _is_whole(part: Any) -> bool:
+    return isinstance(part, int) or (bool(_size(part)) and part.dtype.kind != "f")
+
+
 def _numbers(answer: Any) -> NDArray[np.float64]:
     """Return numbers by which to compare answers."""
     if (rows := category_probabilities(answer)) is None and is_distribution(answer):
@@ -260,4 +285,5 @@ def _numbers(answer: Any) -> NDArray[np.float64]:
 
 
 def _close(first: NDArray[Any], second: NDArray[Any]) -> bool:
+    """Whether two runs agree but for float32's rounding, which differs with a batch's size."""
     return np.allclose(first, second, rtol=1e-3, atol=1e-4 * np.abs(first).max())
