@@ -126,12 +126,13 @@ def test_deterministic_is_passed_on_and_recorded_for_models_only():
 def test_a_recurrent_model_has_one_state_an_episode(build):
     class Recurrent:
         def predict(self, obs, state=None, episode_start=None, deterministic=False):
-            assert episode_start[0] == (state is None)
-            assert obs[0] == (state or 0)
-            return 0, (state or 0) + 1
+            # No assert here: pytest's code for one is not known to have no memory.
+            right = episode_start[0] == (state is None) and obs[0] == (state or 0)
+            return int(right), (state or 0) + 1
 
     limits = iter([3, 4, 7])
-    collect(build(lambda: TimeLimit(Clock(), next(limits))), Recurrent(), n_steps=100)
+    data = collect(build(lambda: TimeLimit(Clock(), next(limits))), Recurrent(), n_steps=100)
+    assert data.actions.all()
 
 
 def test_the_wrappers_can_still_be_called():
