@@ -28,7 +28,6 @@ from gtd_lpd.mspbe.prepared import Prepared
 from gtd_lpd.policies.adapt import model_settings
 from gtd_lpd.policies.files import opened
 from gtd_lpd.policies.kinds import check_order, columns_of
-from gtd_lpd.policies.recorded import target_of
 from gtd_lpd.policies.target import Target
 from gtd_lpd.results import Evaluation, storage
 from gtd_lpd.results.assess import assess
@@ -51,7 +50,7 @@ def evaluate(
     Every entry point comes here. Comparisons pass `paired` for episodes of an env that all the
     policies met, and `prepared` to share one log's featurizers and simulators.
     """
-    target = None if policy is None else target_of(policy, episodes.held, deterministic)
+    target = None if policy is None else Target.of(policy, episodes.held, deterministic)
     prepared = prepared or Prepared.of(plan, episodes, off_policy=[target is not None])
     estimator = estimator_for(prepared, target, off_policy, paired=paired)
     fitted = fit_values(estimator.prepared, estimator.candidates())

@@ -23,7 +23,6 @@ from gtd_lpd.mspbe.basis import Basis
 from gtd_lpd.mspbe.moments import Moments, moments_of
 from gtd_lpd.mspbe.plan import Plan
 from gtd_lpd.mspbe.prepared import batch_size
-from gtd_lpd.policies.recorded import target_of
 from gtd_lpd.policies.target import Target
 
 
@@ -133,8 +132,8 @@ def build_moments(
 
 
 def _discrete_target(policy: Policy, data: Transitions, deterministic: bool) -> Target:
-    target = target_of(policy, data, deterministic)
-    if not target.code.n_actions:
+    target = Target.of(policy, data, deterministic)
+    if not target.space.n_actions:
         raise ValueError(
             "policy needs Discrete actions here, and these are continuous or have too many "
             "combinations, so features of the state cannot hold their effects: use "

@@ -151,7 +151,7 @@ def test_batches_give_what_the_whole_log_gives(form, spread, monkeypatch):
     policy = gl.StochasticPolicy(lambda obs: TARGET[obs // spread], batch=True)
     options = {"policy": None if form == "on-policy" else policy, "gamma": 1, "horizon": 12}
     whole = gl.evaluate_transitions(data, **options)
-    monkeypatch.setattr(fitting, "chunk_size", lambda *_: 1500)
+    monkeypatch.setattr("gtd_lpd.mspbe.prepared.batch_size", lambda *_: 1500)
     parts = gl.evaluate_transitions(data, **options)
     assert_allclose(parts.weights, whole.weights, atol=1e-9)
     for name in "start_value", "monte_carlo_return", "n_episodes", "n_transitions":

@@ -11,7 +11,7 @@ from gymnasium import spaces
 import gtd_lpd as gl
 from gtd_lpd.data import Layout
 from gtd_lpd.data.frames import Frames
-from gtd_lpd.features import LearnedFeatures, NetworkFeatures, compressor
+from gtd_lpd.features import LearnedFeatures, NetworkFeatures, scaling
 from gtd_lpd.rollout import Rollout, shards, shelf
 from tests.oracles import rms
 
@@ -166,7 +166,7 @@ def test_a_wide_vector_gets_learned_features():
 
 
 def test_a_target_is_valued_from_a_log_of_pixels(monkeypatch):
-    monkeypatch.setattr(compressor, "_SAMPLE_ENTRIES", 200_000)
+    monkeypatch.setattr(scaling, "_SAMPLE_ENTRIES", 200_000)
     data = gl.collect(Dot(), "random", n_steps=2000, seed=0)
     result = gl.evaluate_transitions(data, policy=slow, gamma=GAMMA)
     assert miss(result) < 0.3

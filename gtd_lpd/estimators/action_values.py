@@ -11,7 +11,7 @@ from gtd_lpd._arrays import Array, Vector
 from gtd_lpd.features import NetworkFeatures
 from gtd_lpd.mspbe.fit import Fit
 from gtd_lpd.mspbe.function import ValueFunction
-from gtd_lpd.policies.action_code import ActionCode
+from gtd_lpd.policies.action_space import ActionSpace
 from gtd_lpd.policies.target import Target
 
 
@@ -33,7 +33,7 @@ class QFunction(ValueFunction):
         Needed unless there is a `policy_table`: for Q if it is centred, and otherwise for V.
     """
 
-    space: ActionCode
+    space: ActionSpace
     policy_table: Vector = field(default_factory=lambda: np.zeros((0, 0)))
     advantage: NetworkFeatures | None = None
     centred: bool = False
@@ -49,7 +49,7 @@ class QFunction(ValueFunction):
             table = fit.totals.all_visits.reshape(-1, values.n_actions) + 1e-300
             times = len(fit.weights) // table.size  # after backward induction, for each step
             table = np.repeat(table / table.sum(axis=1, keepdims=True), times, axis=0)
-        return cls(**vars(values), space=target.code, target=target, policy_table=table)
+        return cls(**vars(values), space=target.space, target=target, policy_table=table)
 
     @classmethod
     def of_heads(
@@ -57,7 +57,7 @@ class QFunction(ValueFunction):
     ) -> QFunction:
         """Return the function that adds this network's heads to the values."""
         return cls(
-            **vars(values), space=target.code, target=target, advantage=network, centred=centred
+            **vars(values), space=target.space, target=target, advantage=network, centred=centred
         )
 
     @property

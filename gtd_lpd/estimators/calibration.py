@@ -17,7 +17,7 @@ from gtd_lpd.data.chain import Chain
 from gtd_lpd.features import OneHotFeatures
 from gtd_lpd.features.neighbours import Neighbours
 from gtd_lpd.features.scaling import scale_for
-from gtd_lpd.policies.action_code import ActionCode
+from gtd_lpd.policies.action_space import ActionSpace
 
 _FALSE_ALARMS = 1e-4  # the most that each test gives, as a share of clean logs
 _BETS = 0.5 ** np.arange(1, 11)  # shares of the stake, for large mismatches down to slight ones
@@ -28,11 +28,11 @@ _FACTOR, _STEP = 1.1, 0.02
 _WELL_VISITED = 30  # steps in a state, by which a logging policy that changes would show it
 
 
-def check_probabilities(chain: Chain, code: ActionCode) -> list[Finding]:
+def check_probabilities(chain: Chain, space: ActionSpace) -> list[Finding]:
     """Object if the probabilities of Discrete actions cannot be those that the log was made by."""
-    if chain.data.behavior_prob is None or not code.n_actions:
+    if chain.data.behavior_prob is None or not space.n_actions:
         return []
-    evidence = chain.shared("probabilities", lambda: next(_mismatches(chain, code), None))
+    evidence = chain.shared("probabilities", lambda: next(_mismatches(chain, space), None))
     text = (
         f"The logged probabilities do not match how often the actions were taken: {evidence}. "
         "Each behavior_prob must be the probability of its own row's action, and not, say, of "
@@ -41,10 +41,10 @@ def check_probabilities(chain: Chain, code: ActionCode) -> list[Finding]:
     return [Finding(text, serious=True)] if evidence else []
 
 
-def _mismatches(chain: Chain, code: ActionCode) -> Iterator[str]:
+def _mismatches(chain: Chain, space: ActionSpace) -> Iterator[str]:
     data = chain.data
     assert data.behavior_prob is not None
-    chances, actions = data.behavior_prob.astype(float), code.indices(data.actions)
+    chances, actions = data.behavior_prob.astype(float), space.indices(data.actions)
     flat, same = data.obs.reshape(len(data), -1), np.zeros_like(actions)
     places = scale_for(data.layout).fit_transform(flat)
     centres = np.random.default_rng(0).choice(places, _REGIONS)

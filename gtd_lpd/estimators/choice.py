@@ -16,7 +16,7 @@ from gtd_lpd.estimators.simulator.route import Simulated
 from gtd_lpd.features.auto import must_learn
 from gtd_lpd.mspbe.basis import LONGEST_TIME_LIMIT
 from gtd_lpd.mspbe.prepared import Prepared
-from gtd_lpd.policies.action_code import ActionCode
+from gtd_lpd.policies.action_space import ActionSpace
 from gtd_lpd.policies.target import Target, looks_discrete
 
 # A direct fit adds up one error for each step over which an action matters, and is the closer one
@@ -41,7 +41,7 @@ def estimator_for(
     """Return the way to a target's values, or with none, to those of the policy that was run."""
     if target is None:
         return OwnReturns(log, paired)
-    simulators = Simulators(log, target.code.counts > 0)
+    simulators = Simulators(log, target.space.counts > 0)
     simulate, reason = _wants_simulator(simulators, off_policy, target.recorded)
     if simulate:
         try:
@@ -57,7 +57,7 @@ def estimator_for(
 def learn_ahead(log: Prepared, off_policy: str) -> None:
     """Learn any simulator now, so that workers are sent it and do not each learn their own."""
     data = log.episodes.held
-    spanned = ActionCode.spanning(data.action_layout, data.actions).counts > 0
+    spanned = ActionSpace.spanning(data.action_layout, data.actions).counts > 0
     simulators = Simulators(log, spanned | looks_discrete(data))
     if _wants_simulator(simulators, off_policy, recorded=False)[0]:
         simulators.full()

@@ -75,7 +75,7 @@ class Visits:
 def simulator_coverage(log: Prepared, target: Target, support: Support, visits: Visits) -> Coverage:
     """Return what a simulator lacks. It can carry a number's effect some way beyond the log's."""
     guessed = _guessed(support, visits)
-    if target.code.n_actions:
+    if target.space.n_actions:
         return _blamed(guessed, _missing_actions(log, target, visits))
     if not guessed:
         return Coverage()
@@ -89,7 +89,7 @@ def fit_coverage(log: Prepared, target: Target, terms: ActionTerms) -> Coverage:
     chain, gamma = log.sample, log.plan.gamma
     visits, guessed = Visits.of(chain, gamma), 0.0
     # Failing that, the target's actions are checked where the logging policy went.
-    if (simulators := Simulators(log, target.code.counts > 0)).possible:
+    if (simulators := Simulators(log, target.space.counts > 0)).possible:
         support, limit = simulators.pilot(), simulators.episode_limit(_PILOT_LIMIT)
         usual = simulators.usual_length(limit)
         starts = np.random.default_rng(0).permutation(chain.data.obs[chain.starts])
@@ -100,11 +100,11 @@ def fit_coverage(log: Prepared, target: Target, terms: ActionTerms) -> Coverage:
             # The actions are checked below, so here each state gets the nearest logged step's.
             usual_actions = chain.data.actions[_neighbours(chain, visits.obs)[:, 0]]
             guessed = _guessed(support, replace(visits, actions=usual_actions))
-    if target.code.n_actions:
+    if target.space.n_actions:
         return _blamed(guessed, _missing_actions(log, target, visits))
     codes = (terms.untimed or terms).taken[_neighbours(chain, visits.obs).ravel()].toarray()
     codes = codes.reshape(len(visits.obs), -1, codes.shape[1])
-    return _blamed(guessed, _beside(codes, int(np.sum(target.code.counts == 0))) - _CHANCE)
+    return _blamed(guessed, _beside(codes, int(np.sum(target.space.counts == 0))) - _CHANCE)
 
 
 def table_coverage(fitted: Fitted, influence: Influence) -> Coverage:
@@ -179,7 +179,7 @@ def _neighbours(chain: Chain, obs: NDArray[Any]) -> NDArray[np.intp]:
 def _missing_actions(log: Prepared, target: Target, visits: Visits) -> float:
     """Return the share of the start value that rests on Discrete actions that no neighbour took."""
     # Where real states lie in clusters, simulated ones fall between them and have odd neighbours.
-    chain, logged = log.sample, target.code.indices(log.sample.data.actions)
+    chain, logged = log.sample, target.space.indices(log.sample.data.actions)
     obs = chain.data.obs[_neighbours(chain, visits.obs)[:, 0]]
     wanted, nearby = target.probabilities(obs).tocoo(), logged[_neighbours(chain, obs)]
     missing = ~(nearby[wanted.row] == wanted.col[:, None]).any(axis=1)

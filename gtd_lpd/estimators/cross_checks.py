@@ -60,7 +60,7 @@ class CrossChecks(NamedTuple):
 
         The `terms` are at steps that are the same for every target.
         """
-        fitted, score, space = outcome.fitted, outcome.score, target.code
+        fitted, score, space = outcome.fitted, outcome.score, target.space
         pairing = replace(score.pairing, behaviour=_behaviour(terms, space.numbers))
         score = finished(fitted, replace(score, pairing=pairing))
         estimates = {name: each.within(score.bounds) for name, each in self.estimates.items()}

@@ -71,9 +71,9 @@ def _episodes(fitted: Fitted) -> Iterator[Finding]:
             )
     elif plan.gamma == 1 and returns.n_terminated < (1 - _UNTERMINATED[0]) * returns.n_finished:
         yield Finding(
-            f"Only {returns.n_terminated:,} of {returns.n_finished:,} finished episodes terminated. "
-            "At gamma=1, values are finite only if every episode would in the end; horizon=H "
-            "gives the return of the first H steps.",
+            f"Only {returns.n_terminated:,} of {returns.n_finished:,} finished episodes "
+            "terminated. At gamma=1, values are finite only if every episode would in the end; "
+            "horizon=H gives the return of the first H steps.",
             serious=returns.n_terminated < (1 - _UNTERMINATED[1]) * returns.n_finished,
         )
 

@@ -95,7 +95,7 @@ class Linear:
 
     def _needs_networks(self, encoder: Encoder) -> bool:
         """Only a network can hold the effects of continuous actions, or of very many."""
-        sample, count = self.prepared.sample, self.target.code.n_actions
+        sample, count = self.prepared.sample, self.target.space.n_actions
         if must_learn(encoder.inner) or not count:
             return True
         if sample.data.behavior_prob is not None:

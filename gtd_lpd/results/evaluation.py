@@ -154,12 +154,12 @@ class Evaluation(Record):
                 "q_value needs a Q fit, and this is a V fit: call evaluate_transitions with a "
                 "policy, and with a table or named features, on data that has no behavior_prob"
             )
-        (function, packed), code = _at(self._function, obs, t), self._function.space
+        (function, packed), space = _at(self._function, obs, t), self._function.space
         if actions is not None:
-            actions = pack_finite(code.layout, actions, "actions")
+            actions = pack_finite(space.layout, actions, "actions")
             if len(actions) != len(packed):
                 raise ValueError(f"got {len(packed)} observations, but {len(actions)} actions")
-        elif not code.n_actions:
+        elif not space.n_actions:
             raise ValueError(
                 "these actions cannot be listed: give some, as in q_value(obs, actions)"
             )

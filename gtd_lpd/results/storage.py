@@ -19,7 +19,7 @@ from gtd_lpd.features.encoder import Encoder
 from gtd_lpd.features.state import from_state, to_state
 from gtd_lpd.inference.score import Estimate
 from gtd_lpd.mspbe.function import ValueFunction
-from gtd_lpd.policies.action_code import ActionCode
+from gtd_lpd.policies.action_space import ActionSpace
 from gtd_lpd.results.record import Record, Samples
 
 FORMAT = 4
@@ -88,7 +88,7 @@ def read(path: PathLike, features: Any) -> dict[str, Any]:
         if header["code"]:
             function = QFunction(
                 **vars(function),
-                space=ActionCode.from_json(header["code"]),
+                space=ActionSpace.from_json(header["code"]),
                 policy_table=arrays["policy_table"],
                 advantage=header["advantage"] and from_state(header["advantage"], arrays),
                 centred=header["centred"],
@@ -110,14 +110,14 @@ def _migrate_format_1(header: dict[str, Any], arrays: dict[str, Any]) -> None:
     header |= {"code": None, "advantage": None, "horizon": None, "knots": []}
     if count:
         start, layout = result["settings"]["action_start"], Layout.infer(np.zeros(1, int))
-        header["code"] = ActionCode.discrete(layout, start, count).to_json()
+        header["code"] = ActionSpace.discrete(layout, start, count).to_json()
 
 
 def _migrate_format_2(header: dict[str, Any], arrays: dict[str, Any]) -> None:
     """Add what format 3 stores besides. Format 2 kept its coverage only in words."""
     result, code = header["result"], header["code"]
     result["covered"] = not any(note.startswith("Poor coverage") for note in result["diagnostics"])
-    header["centred"] = bool(code) and not ActionCode.from_json(code).n_actions
+    header["centred"] = bool(code) and not ActionSpace.from_json(code).n_actions
 
 
 def _migrate_format_3(header: dict[str, Any], arrays: dict[str, Any]) -> None:

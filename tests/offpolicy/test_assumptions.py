@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 import gtd_lpd as gl
 from gtd_lpd.data.chain import Chain
 from gtd_lpd.estimators.calibration import check_probabilities
-from gtd_lpd.policies.action_code import ActionCode
+from gtd_lpd.policies.action_space import ActionSpace
 
 ARMS = {"treat": lambda group: 1, "wait": lambda group: 0}
 CHANCES = np.array([0.2, 0.5, 0.7])
@@ -80,7 +80,7 @@ def test_a_real_hidden_cause_is_at_least_as_strong_as_the_one_that_would_explain
 def objections(obs, actions, chances):
     steps = {"obs": obs, "action": actions, "reward": 0.0 * actions, "behavior_prob": chances}
     data = gl.read_transitions(steps, one_step=True)
-    code = ActionCode.discrete(data.action_layout, 0, actions.max() + 1)
+    code = ActionSpace.discrete(data.action_layout, 0, actions.max() + 1)
     return check_probabilities(Chain.of(data), code)
 
 

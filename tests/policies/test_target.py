@@ -4,13 +4,16 @@ import numpy as np
 import pytest
 
 from gtd_lpd.data import Layout, Transitions
-from gtd_lpd.policies.sampling import sample_actions
-from gtd_lpd.policies.target import action_range
+from gtd_lpd.policies.action_space import ActionSpace
+from gtd_lpd.policies.asking import sample_actions
+from gtd_lpd.policies.memory import REPLAYED
+from gtd_lpd.policies.target import Target
 from gtd_lpd.rollout import BatchPolicy, StochasticPolicy, action_probabilities
 
 OBS = np.random.default_rng(0).integers(3, size=500)
 LAYOUT = Layout.infer(OBS)
-ASK = [action_probabilities, lambda *arguments: sample_actions(*arguments, LAYOUT)]
+NUMBERS = ActionSpace.discrete(LAYOUT, 0, None)
+ASK = [action_probabilities, lambda *arguments: sample_actions(*arguments, NUMBERS)]
 
 
 class Delayed:
@@ -43,14 +46,14 @@ def test_memory_and_masks_are_named(ask):
 def test_a_random_policy_that_counts_its_calls_is_fine(ask):
     calls, rng = [], np.random.default_rng()
     ask(lambda obs: calls.append(0) or rng.integers(2), OBS, LAYOUT)
-    assert len(calls) == len(OBS)
+    assert len(calls) <= len(OBS) + 2 * REPLAYED  # each once, and a few again in two orders
 
 
 @pytest.mark.parametrize("policy", [[[1, 0], [0, 1], [0, 0]], {0: 0, 1: 1}, {0: 0, 1: 1}.get])
 def test_unused_rows_need_no_answer(policy):
     rows = action_probabilities(policy, OBS, LAYOUT, unused=OBS == 2)
     np.testing.assert_array_equal(rows, np.array([[1, 0], [0, 1], [0.5, 0.5]])[OBS])
-    actions = sample_actions(policy, OBS, LAYOUT, LAYOUT, unused=OBS == 2)
+    actions = sample_actions(policy, OBS, LAYOUT, NUMBERS, unused=OBS == 2)
     np.testing.assert_array_equal(actions, OBS % 2)
     with pytest.raises(ValueError, match=r"observation 2|action None"):
         action_probabilities(policy, OBS, LAYOUT)
@@ -74,7 +77,8 @@ def test_unused_rows_need_no_answer(policy):
 def test_the_first_action_is_the_first_that_the_log_or_the_target_has(logged, policy, expected):
     flags = {"terminated": [True, True], "truncated": [False, False]}
     data = Transitions(obs=[0, 0], actions=logged, rewards=[0, 0], next_obs=[9, 9], **flags)
-    assert action_range(policy, data, deterministic=True) == expected
+    space = Target.of(policy, data, deterministic=True).space
+    assert (space.start, space.n_actions) == expected
 
 
 STATES, ACTIONS = Layout.infer(["ill", "well"]), Layout.infer(["treat", "wait"])
@@ -95,7 +99,7 @@ WORDS = STATES.pack(["well", "ill", "well"])
 def test_labels(policy):
     rows = action_probabilities(policy, WORDS, STATES, action_layout=ACTIONS)
     assert rows.tolist() == [[0, 1], [1, 0], [0, 1]]
-    assert sample_actions(policy, WORDS, STATES, ACTIONS).tolist() == [1, 0, 1]
+    assert sample_actions(policy, WORDS, STATES, ActionSpace.of(ACTIONS)).tolist() == [1, 0, 1]
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from gtd_lpd.data.chain import FOLDS, Chain
 from gtd_lpd.features import LandmarkFeatures
 from gtd_lpd.features.scaling import scale_for
 from gtd_lpd.learning.crossfit import CrossFit
-from gtd_lpd.policies.action_code import ActionCode
+from gtd_lpd.policies.action_space import ActionSpace
 
 _SHARES = (0.002, 0.02)  # so that a landmark gathers about 500 and 50 steps
 _EM_ROUNDS = 50
@@ -72,7 +72,7 @@ class LoggingPolicy:
 
     @classmethod
     def learn(
-        cls, chain: Chain, terms: ActionTerms, space: ActionCode
+        cls, chain: Chain, terms: ActionTerms, space: ActionSpace
     ) -> tuple[LoggingPolicy, ActionTerms]:
         """Fit the mixture by EM. Also return these steps' terms with their ratios."""
         key = ("action counts", space.n_actions, *space.low, *space.ids)

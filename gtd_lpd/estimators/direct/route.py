@@ -59,7 +59,7 @@ class Direct:
         basis = Basis.of(plan, encoder, sample, timeless=False)
         chain, terms, model = basis.clocked(sample), target.ask(sample), None
         if not terms.centred:
-            model, terms = LoggingPolicy.learn(sample, terms, target.code)
+            model, terms = LoggingPolicy.learn(sample, terms, target.space)
         terms = terms.for_clock(chain)
         layout = sample.data.layout
         network = encoder.inner.new_network() if learns else network_for(layout, off_policy=True)
@@ -81,7 +81,7 @@ class Direct:
 
     def scored(self, fitted: Fitted, influence: Influence) -> tuple[Score, Weighed]:
         """Return the start value with its noise and its probes, and the sums that it comes from."""
-        if self.target.code.n_actions:
+        if self.target.space.n_actions:
             weighed = Weighed.over(fitted, influence)
             value, probes = weighed.terms.starts.mean, {}
         else:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from gtd_lpd.data import Transitions
 from gtd_lpd.data.frames import Frames
 from gtd_lpd.estimators.simulator.model import Simulator
-from gtd_lpd.policies.action_code import ActionCode
+from gtd_lpd.policies.action_space import ActionSpace
 from gtd_lpd.policies.adapt import as_actor
 from gtd_lpd.policies.seeding import Streams
 from gtd_lpd.policies.target import Target
@@ -34,8 +34,8 @@ class SimulatedEnv(VectorEnv):
     def __init__(
         self, simulator: Simulator, starts: NDArray[Any], target: Target, lanes: int, limit: int
     ) -> None:
-        self.simulator, self.starts, self.code = simulator, starts, target.code
-        self.actions = actions = target.actions.check.layout
+        self.simulator, self.starts, self.space = simulator, starts, target.space
+        self.actions = actions = target.space.check.layout
         self.num_envs, self.max_episode_steps = lanes, limit
         self.metadata = {"autoreset_mode": "Disabled"}
         self.single_observation_space = Box(-np.inf, np.inf, starts.shape[1:], np.float64)
@@ -55,7 +55,7 @@ class SimulatedEnv(VectorEnv):
         return self._obs, {}
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
-        taken = _as_logged(self.actions.pack(actions), self.code)
+        taken = _as_logged(self.actions.pack(actions), self.space)
         step = self.simulator.step(self._obs, taken, self.np_random)
         ended = self.np_random.random(self.num_envs) < step.ending
         self._obs, self._ages = step.next_obs, self._ages + 1
@@ -72,7 +72,7 @@ def simulate(
     usual: float,
 ) -> Transitions:
     """Collect episodes that take the `starts` in turn. They should last about `usual` steps."""
-    actions, streams = target.actions, Streams(0)
+    actions, streams = target.space, Streams(0)
     lanes = int(np.clip(np.ceil(n_steps / min(usual, limit)), 1, _MAX_LANES))
     source = EnvSource(SimulatedEnv(simulator, starts, target, lanes, limit), n_steps, 0)
     source.layout = target.layout  # which may hold words and parts that no space can
@@ -88,13 +88,13 @@ def simulate(
             f"policy failed in a simulated state ({type(error).__name__}: {error}): make it answer "
             "for any state within the log's range, or use off_policy='direct'"
         ) from error
-    if target.code.ids:
+    if target.space.ids:
         return replace(
-            run, actions=_as_logged(run.actions, target.code), action_layout=target.code.layout
+            run, actions=_as_logged(run.actions, target.space), action_layout=target.space.layout
         )
     return run
 
 
-def _as_logged(actions: NDArray[Any], code: ActionCode) -> NDArray[Any]:
+def _as_logged(actions: NDArray[Any], space: ActionSpace) -> NDArray[Any]:
     """The collector numbers actions from 0, where the log may have ids."""
-    return code.numbers[actions] if code.ids else actions
+    return space.numbers[actions] if space.ids else actions

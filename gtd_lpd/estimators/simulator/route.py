@@ -130,7 +130,7 @@ class Simulated:
     def _on_the_log(self, fitted: Fitted) -> Fitted:
         """Return the fit beside the real steps, with any ratios that the cross-checks can use."""
         fit, sample = fitted.fit, self.log.sample
-        has_ratios = sample.data.behavior_prob is not None and self.target.code.n_actions
+        has_ratios = sample.data.behavior_prob is not None and self.target.space.n_actions
         basis = replace(fit.basis.timed, ask=self.target.ask if has_ratios else None)
         values = basis.predict(basis.design(sample), fit.weights)
         return Fitted(replace(fit, basis=basis), self.log.episodes, values)

@@ -5,7 +5,6 @@ import scipy.sparse as sp
 import gtd_lpd as gl
 from gtd_lpd.data.chain import Chain
 from gtd_lpd.mspbe.compress import compressed
-from gtd_lpd.mspbe.moments import build as moments
 from gtd_lpd.mspbe.solver.factored import Product
 from gtd_lpd.mspbe.solver.scan import Scan
 from tests.oracles import changed, dense, moments_by_loop, random_chain, steered
@@ -52,7 +51,7 @@ def test_shuffled_rows_give_the_same_moments():
 @pytest.mark.parametrize("decay", [0.0, 0.8])
 def test_chunked_equals_whole(monkeypatch, decay):
     data, features = random_chain(1, n=3000), np.eye(12).__getitem__
-    monkeypatch.setattr(moments, "_CHUNK_ENTRIES", 1)
+    monkeypatch.setattr("gtd_lpd.mspbe.prepared._BATCH_ENTRIES", 1)
     m = gl.build_moments(data, features, trace_decay=decay)
     assert_moments(m, moments_by_loop(data, features, 0.99, decay))
 
