@@ -1,106 +1,93 @@
-"""Finding out whether a policy's answers depend on its earlier calls."""
+"""Which policies may be asked about many episodes at once.
+
+Batching interleaves the calls of many episodes, which would confuse a policy that has memory.
+Stepping singly is always right, so whatever is not recognised here counts as having memory.
+"""
 
 from __future__ import annotations
 
+import builtins
+import dis
+import math
+import random
+import sys
 import warnings
-from collections.abc import Mapping
-from itertools import compress
+from collections import OrderedDict
+from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
+from types import CodeType, FunctionType, MappingProxyType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gtd_lpd._arrays import row_blocks
-from gtd_lpd.policies.actor import Actor
-from gtd_lpd.policies.seeding import Streams, fingerprint, get_state, set_state
-from gtd_lpd.policies.snapshot import Snapshot
+from gtd_lpd.policies.actor import Actor, BatchActor
+from gtd_lpd.policies.generators import package
+from gtd_lpd.policies.seeding import Streams, seed_quickly
 from gtd_lpd.policies.tensors import is_distribution, without_tensors
-from gtd_lpd.policies.writes import may_write
 
-# Observations replayed when nothing that the policy holds has changed. This only has to catch
-# state that a snapshot cannot see, and every run pays for it.
-_SPOT_CHECK = 64
-# Observations replayed at a time. A prime, so that no policy's own period lines up with it.
-_BLOCK = 1_999
-# The state is looked at after this many separate calls, or fewer if it is so large that the looks
-# would cover more than _MAX_LOOKED_AT values.
-_LOOKS, _MAX_LOOKED_AT = 8, 5_000
+REPLAYED = 64  # observations; memory that alters one answer in ten is then all but sure to show
+
+_CONSTANTS = {bool, bytes, complex, float, int, range, slice, str, type(None)}
+# Draws have the same distribution in any order, so a generator is no memory.
+_GENERATORS = {np.random.Generator, np.random.RandomState, random.Random}
+_ARITHMETIC = {"math", "numpy", "random", "torch"}
+_MODELS = {"catboost", "d3rlpy", "lightgbm", "onnxruntime", "sb3_contrib", "sklearn"}
+_MODELS |= {"stable_baselines3", "xgboost"}
+# Names by which code gets at state that it does not name, or sets a generator's.
+_ESCAPES = {"delattr", "eval", "exec", "getattr", "globals", "input", "locals", "open", "setattr"}
+_ESCAPES |= {"type", "vars", "bit_generator", "manual_seed", "seed", "set_state", "setstate"}
+# Methods, functions and keywords that change a container, an array or a model in place.
+_MUTATORS = {*dir(list), *dir(dict), *dir(set), "move_to_end"}
+_MUTATORS -= {*dir(tuple), *dir(MappingProxyType), *dir(frozenset)}
+_MUTATORS |= {"at", "copyto", "fill", "fill_diagonal", "itemset", "out", "partition", "place"}
+_MUTATORS |= {"put", "put_along_axis", "putmask", "resize", "setfield", "shuffle"}
+_MUTATORS |= {"fit", "learn", "load_state_dict", "partial_fit", "register_buffer", "train"}
+# Methods that make, show or compare an object, and play no part in its answers.
+_HOUSEKEEPING = {"__init__", "__post_init__", "__repr__", "__eq__", "__setattr__", "__delattr__"}
 
 
-def has_memory(actor: Actor, obs: NDArray[Any], before: Snapshot) -> bool:
-    """Replay observations in order and shuffled, and say whether any answer differs.
+def is_memoryless(actor: Actor) -> bool:
+    """Whether a policy is known to have no memory. It is not called.
 
-    If there is any sign that the policy writes to its state, all of `obs` is replayed from the
-    state `before` its first call, since memory may matter only rarely. A counter or a cache changes
-    no answer, and so is no memory. The policy is left as it is now.
+    Tables and library models have none, and a batch policy with no `reset` is taken at its word.
+    Other code must reach only constants, NumPy, `math` and data that it has no way to change.
     """
-    after = before.again()
-    changed = not (before.restorable and before.equals(after))
-    try:
-        with Streams(0).seeding(policy=actor) as generators, warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            if not (changed or may_write(before.objects) or _seen_to_write(actor, obs, before)):
-                obs = obs[:_SPOT_CHECK]
-            return _order_matters(actor, obs, before, generators)
-    except Exception:  # the policy cannot cope with this order
-        return changed
-    finally:
-        after.restore()
+    if actor.reset is not None:
+        return False
+    return actor.trusted or isinstance(actor, BatchActor) or _Reach().is_read_only(actor.code)
 
 
-def _seen_to_write(actor: Actor, obs: NDArray[Any], before: Snapshot) -> bool:
-    """Look again after a few calls, since a small state is often at its first value by chance."""
-    looks = min(_LOOKS, _MAX_LOOKED_AT // before.size)
-    for point in actor.layout.points(np.random.default_rng(0).choice(obs, looks)):
-        _answer(actor, point)
-        if before.changed():
-            return True
-    return False
+def order_matters(actor: Actor, obs: NDArray[Any]) -> bool:
+    """Ask about a few of `obs` in two orders, with the same draws, and say if any answer differs.
+
+    A policy that does have memory will remember these calls.
+    """
+    if actor.trusted:
+        return False
+    obs = obs[:: max(1, len(obs) // REPLAYED)][:REPLAYED]
+    shuffled = np.random.default_rng(0).permutation(len(obs)).tolist()
+    with Streams(0).seeding(policy=actor) as generators, warnings.catch_warnings(action="ignore"):
+
+        def answer(row: int) -> str:
+            for offset, generator in enumerate(generators):
+                seed_quickly(generator, offset * REPLAYED + row)
+            return _answer(actor, next(actor.layout.points(obs[[row]])))
+
+        answers = [answer(row) for row in range(len(obs))]
+        return any(answer(row) != answers[row] for row in shuffled)
 
 
-def _order_matters(
-    actor: Actor, obs: NDArray[Any], before: Snapshot, generators: list[Any]
-) -> bool:
-    """Repeating a generator's draws is slow, so do it only once the policy is seen to use it."""
-    used = np.zeros(len(generators), bool)
-    while True:
-        before.restore()
-        start, repeated = fingerprint(generators), list(compress(generators, used))
-        if all(_agrees(actor, obs[rows], repeated) for rows in row_blocks(len(obs), _BLOCK)):
-            return False
-        moved = np.array([a != b for a, b in zip(start, fingerprint(generators), strict=True)])
-        if not (moved & ~used).any():
-            return True
-        used |= moved
-
-
-def _agrees(actor: Actor, obs: NDArray[Any], generators: list[Any]) -> bool:
-    """Whether each observation gets the same answer in two orders, given the same draws."""
-    states, answers = [], []
-    for point in actor.layout.points(obs.copy()):
-        states.append([get_state(generator) for generator in generators])
-        answers.append(_answer(actor, point))
-    end = [get_state(generator) for generator in generators]
-    points = list(actor.layout.points(obs.copy()))
-    for row in np.random.default_rng(0).permutation(len(obs)).tolist():
-        for generator, state in zip(generators, states[row], strict=True):
-            set_state(generator, state)
-        if _answer(actor, points[row]) != answers[row]:
-            return False
-    for generator, state in zip(generators, end, strict=True):
-        set_state(generator, state)
-    return True
-
-
-def _answer(actor: Actor, point: Any) -> Any:
+def _answer(actor: Actor, point: Any) -> str:
+    """Return an answer as text. An error is an answer too: it may or may not depend on order."""
     actor.restart([0])  # the state that a recurrent model hands back is kept apart for it
-    return _plain(without_tensors(actor.one(point)))
+    try:
+        return repr(_plain(without_tensors(actor.one(point))))
+    except Exception as error:
+        return type(error).__name__
 
 
 def _plain(answer: Any) -> Any:
-    """Copy an answer into values that == can compare."""
-    if isinstance(answer, int | float | str):
-        return answer
     if is_distribution(answer):
         names = [name for name in answer.arg_constraints if name in vars(answer)]
         # One that is made of others has no parameters of its own.
@@ -110,3 +97,137 @@ def _plain(answer: Any) -> Any:
     if isinstance(answer, tuple | list):
         return [_plain(part) for part in answer]
     return np.asarray(answer).tolist()
+
+
+class _Unknown(Exception):
+    """Something was reached that could keep a record of calls."""
+
+
+class _Reach:
+    """A walk over all that a policy's code can get at.
+
+    No attempt is made to tell what a write goes to. If any data that can be changed is in reach,
+    then no code in reach may change anything in place, even an array of its own.
+    """
+
+    def __init__(self) -> None:
+        self._holds_data = False
+        self._writes_in_place = False
+
+    def is_read_only(self, root: Any) -> bool:
+        waiting, seen = [root], {}
+        try:
+            while waiting:
+                thing = waiting.pop()
+                if type(thing) not in _CONSTANTS and id(thing) not in seen:
+                    seen[id(thing)] = thing  # kept alive, or its id could be reused
+                    waiting.extend(self._parts(thing))
+        except (_Unknown, ValueError):  # the second for a closure's variable that is not yet set
+            return False
+        return not (self._holds_data and self._writes_in_place)
+
+    def _parts(self, thing: Any) -> Iterable[Any]:
+        kind = type(thing)
+        if kind in (tuple, frozenset):
+            return thing
+        if kind in _GENERATORS or issubclass(kind, np.number | np.bool_ | np.dtype):
+            return ()
+        if (items := _contents(thing)) is not None:
+            self._holds_data = True
+            return items
+        if _is_arithmetic(thing):
+            self._note_name(getattr(thing, "__name__", ""))
+            return ()
+        if kind is partial:
+            for keyword in thing.keywords:
+                self._note_name(keyword)
+            return thing.func, thing.args, *thing.keywords.values()
+        if kind is FunctionType:
+            return self._function_parts(thing)
+        if kind in (MethodType, type(len)):
+            self._note_name(thing.__name__.removeprefix("__call__"))
+            own = kind is MethodType and _contents(thing.__self__) is None
+            return (thing.__self__, thing.__func__) if own else (thing.__self__,)
+        if kind is staticmethod:
+            return (thing.__func__,)
+        return _object_parts(thing)
+
+    def _function_parts(self, function: FunctionType) -> Iterator[Any]:
+        cells = [cell.cell_contents for cell in function.__closure__ or ()]
+        if function.__globals__.get("__name__", "").partition(".")[0] in ("gtd_lpd", "torch"):
+            # An adapter or a decorator, which only passes calls on.
+            wrapped = vars(function).get("__wrapped__")
+            yield from [wrapped] if wrapped else filter(callable, cells)
+            return
+        yield from (*cells, function.__defaults__, *(function.__kwdefaults__ or {}).values())
+        yield from vars(function).values()
+        for name in self._globals_read(function.__code__, function.__code__.co_freevars):
+            yield function.__globals__.get(name, vars(builtins).get(name))
+
+    def _globals_read(self, code: CodeType, captured: tuple[str, ...]) -> Iterator[str]:
+        """Go through code. A store of any kind that is not listed here is taken to be memory."""
+        for step in dis.get_instructions(code):
+            operation = step.opname
+            if any(word in operation for word in ("STORE", "DELETE", "IMPORT")):
+                if operation.endswith(("_SUBSCR", "_SLICE")):
+                    self._writes_in_place = True
+                elif not ("FAST" in operation or "DEREF" in operation) or step.argval in captured:
+                    raise _Unknown
+            elif operation.startswith("BINARY") and step.argrepr.endswith("="):
+                self._writes_in_place = True
+            elif operation.endswith(("_ATTR", "_METHOD")):
+                self._note_name(step.argval)
+            elif step.opcode in dis.hasname:
+                yield step.argval
+        for constant in code.co_consts:
+            if isinstance(constant, CodeType):
+                yield from self._globals_read(constant, captured)
+            elif isinstance(constant, tuple) and "out" in constant:  # the keywords of a call
+                self._writes_in_place = True
+
+    def _note_name(self, name: str) -> None:
+        if name in _ESCAPES or name.startswith("__"):
+            raise _Unknown
+        # Torch's methods that work in place end in an underscore.
+        self._writes_in_place |= name in _MUTATORS or name.endswith("_")
+
+
+def _contents(thing: Any) -> Iterable[Any] | None:
+    """Return the objects in a container, an array or a library's model; None for anything else."""
+    kind = type(thing)
+    if kind in (list, set):
+        return thing
+    if kind in (dict, OrderedDict):
+        return thing.values()
+    if kind is np.ndarray:
+        return thing.flat if thing.dtype == object else ()
+    is_tensor = issubclass(kind, getattr(sys.modules.get("torch"), "Tensor", ()))
+    is_model = package(kind) in _MODELS and (hasattr(kind, "predict") or hasattr(kind, "run"))
+    return () if is_tensor or is_model else None
+
+
+def _is_arithmetic(thing: Any) -> bool:
+    """Whether this is a module of `_ARITHMETIC`, one of its functions or classes, or a builtin."""
+    if issubclass(type(thing), ModuleType):
+        return thing.__name__.partition(".")[0] in _ARITHMETIC
+    if not callable(thing):
+        return False
+    name, homes = getattr(thing, "__name__", ""), [builtins, math, np, np.random, random]
+    if package(thing) in _ARITHMETIC:
+        homes.append(sys.modules.get(thing.__module__, builtins))
+    return any(vars(home).get(name) is thing for home in homes)
+
+
+def _object_parts(thing: Any) -> Iterator[Any]:
+    """Yield the attributes and methods of an object of the user's, or of a torch module."""
+    kind = type(thing)
+    is_network = issubclass(kind, getattr(sys.modules.get("torch.nn"), "Module", ()))
+    for base in kind.__mro__[:-1]:
+        if is_network and package(base) == "torch":
+            continue
+        if package(base) in _ARITHMETIC or package(base) in sys.stdlib_module_names:
+            raise _Unknown
+        for name, member in vars(base).items():
+            if name not in _HOUSEKEEPING and (callable(member) or not name.startswith("__")):
+                yield member
+    yield from getattr(thing, "__dict__", {}).values()
