@@ -19,12 +19,13 @@ _keepers: ContextVar[tuple[_Keeper, ...]] = ContextVar("keepers", default=())
 
 
 @contextmanager
-def keeping_notes(*, warn: bool = True) -> Iterator[list[str]]:
+def keeping_notes(*, warn: bool = True, into: list[str] | None = None) -> Iterator[list[str]]:
     """Yield a list that gets each `note` of this block, whatever the warning filters are.
 
     Without `warn`, the notes go no further: neither to the blocks around this one nor to the user.
+    Work that is done a part at a time passes the same list as `into` for each part.
     """
-    keeper = _Keeper([], warn)
+    keeper = _Keeper([] if into is None else into, warn)
     token = _keepers.set((keeper, *_keepers.get()))
     try:
         yield keeper.notes

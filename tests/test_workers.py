@@ -79,7 +79,7 @@ def test_a_failing_policy_loses_nothing_of_the_others(log, from_env, n_jobs):
 
 
 def test_policies_that_cannot_be_sent_or_kill_their_worker(log, monkeypatch):
-    monkeypatch.setattr("gtd_lpd.rollout.parallel.workers._ATTEMPTS", 1)
+    monkeypatch.setattr("gtd_lpd.rollout.workers._ATTEMPTS", 1)
     lock, parent = threading.Lock(), os.getpid()
     policies = {
         "good": GOOD,

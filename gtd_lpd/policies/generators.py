@@ -1,4 +1,4 @@
-"""Finding the random generators that a policy or an env holds.
+"""Finding the random generators, and whatever else, that a policy or an env holds.
 
 Copied to workers as they are, such generators would repeat their draws in every shard.
 """
@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import random
 import sys
+import zlib
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
@@ -22,6 +23,8 @@ from types import (
 from typing import Any
 
 import numpy as np
+
+from gtd_lpd.policies.tensors import without_tensors
 
 # Bounds on the search, which goes nearest first: a policy may hold a large cache or data set.
 _MAX_OBJECTS = 20_000
@@ -58,10 +61,27 @@ def find_generators(
             yield path, thing
 
 
-def holds(holder: Any, things: Iterable[Any]) -> bool:
-    """Whether any of `things` can be reached from `holder`."""
-    wanted = set(map(id, things))
-    return any(id(thing) in wanted for _, thing in _walk({"": holder}, ()))
+def held_by(holder: Any, stop: Iterable[Any] = ()) -> Iterator[Any]:
+    """Yield the objects that can be reached from `holder`, without passing those in `stop`."""
+    return (thing for _, thing in _walk({"": holder}, stop))
+
+
+def checksum(holder: Any, stop: Iterable[Any] = ()) -> int:
+    """Return a number that changes if the numbers, text or arrays that `holder` holds do."""
+    total = 0
+    for thing in held_by(holder, stop):
+        if issubclass(type(thing), _generator_types()):
+            continue
+        values = [len(thing)] if issubclass(type(thing), dict | list | deque | set) else []
+        values += [part for _, part in islice(_parts(thing), _MAX_ITEMS)]
+        if issubclass(type(thing), getattr(sys.modules.get("torch"), "Tensor", ())):
+            values.append(without_tensors(thing))
+        for value in values:
+            if issubclass(type(value), np.ndarray):
+                total = zlib.crc32(value.tobytes(), total)
+            elif issubclass(type(value), _PLAIN):
+                total = zlib.crc32(ascii(value).encode(), total)
+    return total
 
 
 def _generator_types() -> tuple[type, ...]:
@@ -143,22 +163,22 @@ def _captured(function: FunctionType) -> Iterator[tuple[str, Any]]:
     yield "attributes", vars(function)
     if package(function) in LIBRARIES:
         return
-    names, modules = names_in(function), dict(named_modules(function))
+    names, modules = _names_in(function), dict(_named_modules(function))
     for name in names:
         yield name, function.__globals__.get(name)
         if name in modules:
             yield from ((f"{name}.{inner}", vars(modules[name]).get(inner)) for inner in names)
 
 
-def names_in(function: FunctionType) -> list[str]:
+def _names_in(function: FunctionType) -> list[str]:
     """Return the names of the globals and attributes that a function uses."""
     # Other names were put there by tools that rewrite code, and lead into those tools.
     return sorted(filter(str.isidentifier, _names(function.__code__)))
 
 
-def named_modules(function: FunctionType) -> Iterator[tuple[str, ModuleType]]:
+def _named_modules(function: FunctionType) -> Iterator[tuple[str, ModuleType]]:
     """Yield the user's own modules that a function names or imports."""
-    for name in names_in(function):
+    for name in _names_in(function):
         value = function.__globals__.get(name, sys.modules.get(name))
         if type(value) is ModuleType and value.__name__.partition(".")[0] not in LIBRARIES:
             yield name, value

@@ -29,8 +29,9 @@ from gtd_lpd.policies.tensors import is_distribution, without_tensors
 REPLAYED = 64  # observations; memory that alters one answer in ten is then all but sure to show
 
 _CONSTANTS = {bool, bytes, complex, float, int, range, slice, str, type(None)}
-# Draws have the same distribution in any order, so a generator is no memory.
+# Draws have the same distribution in any order, so a generator, or a space, is no memory.
 _GENERATORS = {np.random.Generator, np.random.RandomState, random.Random}
+_SAMPLING = {"action_space", "single_action_space", "sample"}  # all that may be done with an env
 _ARITHMETIC = {"math", "numpy", "random", "torch"}
 _MODELS = {"catboost", "d3rlpy", "lightgbm", "onnxruntime", "sb3_contrib", "sklearn"}
 _MODELS |= {"stable_baselines3", "xgboost"}
@@ -111,8 +112,8 @@ class _Reach:
     """
 
     def __init__(self) -> None:
-        self._holds_data = False
-        self._writes_in_place = False
+        self._holds_data = self._holds_env = self._assigns_in_place = False
+        self._names: set[str] = set()  # of the attributes, library functions and keywords used
 
     def is_read_only(self, root: Any) -> bool:
         waiting, seen = [root], {}
@@ -124,28 +125,42 @@ class _Reach:
                     waiting.extend(self._parts(thing))
         except (_Unknown, ValueError):  # the second for a closure's variable that is not yet set
             return False
-        return not (self._holds_data and self._writes_in_place)
+        names = self._names - {"__call__"}
+        if names & _ESCAPES or any(name.startswith("__") for name in names):
+            return False
+        if self._holds_env and not names <= _SAMPLING:
+            return False
+        # Torch's methods that work in place end in an underscore.
+        mutates = names & _MUTATORS or any(name.endswith("_") for name in names)
+        return not (self._holds_data and (self._assigns_in_place or mutates))
 
     def _parts(self, thing: Any) -> Iterable[Any]:
+        from gymnasium import Env, Space
+        from gymnasium.vector import VectorEnv
+
         kind = type(thing)
         if kind in (tuple, frozenset):
             return thing
-        if kind in _GENERATORS or issubclass(kind, np.number | np.bool_ | np.dtype):
+        if kind in _GENERATORS or (issubclass(kind, Space) and package(kind) == "gymnasium"):
+            return ()
+        if issubclass(kind, Env | VectorEnv):
+            self._holds_env = True
+            return ()
+        if issubclass(kind, np.number | np.bool_ | np.dtype):
             return ()
         if (items := _contents(thing)) is not None:
             self._holds_data = True
             return items
         if _is_arithmetic(thing):
-            self._note_name(getattr(thing, "__name__", ""))
+            self._names.add(getattr(thing, "__name__", ""))
             return ()
         if kind is partial:
-            for keyword in thing.keywords:
-                self._note_name(keyword)
+            self._names.update(thing.keywords)
             return thing.func, thing.args, *thing.keywords.values()
         if kind is FunctionType:
             return self._function_parts(thing)
         if kind in (MethodType, type(len)):
-            self._note_name(thing.__name__.removeprefix("__call__"))
+            self._names.add(thing.__name__)
             own = kind is MethodType and _contents(thing.__self__) is None
             return (thing.__self__, thing.__func__) if own else (thing.__self__,)
         if kind is staticmethod:
@@ -170,26 +185,20 @@ class _Reach:
             operation = step.opname
             if any(word in operation for word in ("STORE", "DELETE", "IMPORT")):
                 if operation.endswith(("_SUBSCR", "_SLICE")):
-                    self._writes_in_place = True
+                    self._assigns_in_place = True
                 elif not ("FAST" in operation or "DEREF" in operation) or step.argval in captured:
                     raise _Unknown
             elif operation.startswith("BINARY") and step.argrepr.endswith("="):
-                self._writes_in_place = True
+                self._assigns_in_place = True
             elif operation.endswith(("_ATTR", "_METHOD")):
-                self._note_name(step.argval)
+                self._names.add(step.argval)
             elif step.opcode in dis.hasname:
                 yield step.argval
         for constant in code.co_consts:
             if isinstance(constant, CodeType):
                 yield from self._globals_read(constant, captured)
             elif isinstance(constant, tuple) and "out" in constant:  # the keywords of a call
-                self._writes_in_place = True
-
-    def _note_name(self, name: str) -> None:
-        if name in _ESCAPES or name.startswith("__"):
-            raise _Unknown
-        # Torch's methods that work in place end in an underscore.
-        self._writes_in_place |= name in _MUTATORS or name.endswith("_")
+                self._names.add("out")
 
 
 def _contents(thing: Any) -> Iterable[Any] | None:

@@ -40,8 +40,6 @@ def _draw(module: str, name: str, /, *args: Any, **kwargs: Any) -> Any:
 class _Shared(ModuleType):
     """Gives the running thread the module's very own functions, which compilers look for."""
 
-    __module__ = "builtins"  # so that the search for a policy's memory passes it by, as any module
-
     def __getattribute__(self, name: str) -> Any:
         found = super().__getattribute__(name)
         if name in _DRAWS and _is_other_thread():

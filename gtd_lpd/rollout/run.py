@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
+import secrets
 import sys
-import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack, closing
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self, TypeVar
 
-from tqdm import tqdm
-
-from gtd_lpd._checks import check_int
+from gtd_lpd._checks import check_flag, check_int
+from gtd_lpd._notes import keeping_notes
+from gtd_lpd._progress import counting
 from gtd_lpd._types import EnvLike, Policy
 from gtd_lpd.data import Transitions
+from gtd_lpd.data.episodes import Episodes, sample_size
 from gtd_lpd.policies.kinds import check_order, check_policy
-from gtd_lpd.rollout.job import Advance, Job
-from gtd_lpd.rollout.options import RunOptions
-from gtd_lpd.rollout.parallel.dispatch import Dispatcher
-from gtd_lpd.rollout.shards import Shard, check_fits, count_steps, group, split
-from gtd_lpd.rollout.stepping.sources import EnvSource
+from gtd_lpd.rollout.dispatch import Dispatcher
+from gtd_lpd.rollout.job import Job
+from gtd_lpd.rollout.shards import Advance, Shard, check_fits, count_steps, group, split
+from gtd_lpd.rollout.sources import EnvSource
+from gtd_lpd.rollout.workers import Workers, check_n_jobs
 
 T = TypeVar("T")
 
@@ -46,8 +48,8 @@ def collect(
         (states,) or (states, actions), a Stable-Baselines3, d3rlpy or scikit-learn model, a torch
         module, an ONNX Runtime session, the path of an .onnx file or of a Stable-Baselines3 .zip
         (opening one can run code), an object with `batch_probabilities` or `batch_actions`, or
-        "random". Its `reset()`, if it has one, is called before each episode. A policy with
-        memory runs one episode at a time.
+        "random". Its `reset()`, if it has one, is called before each episode. A policy that
+        is not known to have no memory runs one episode at a time.
     n_steps : int
         Exactly this many transitions are returned.
     seed : int, optional
@@ -129,18 +131,17 @@ class Rollout:
         options = RunOptions.checked(n_steps, seed, n_jobs, progress, deterministic)
         self._n_steps, self._progress = options.n_steps, options.progress
         self._bar: Any = None
+        self.notes: list[str] = []
 
-        with ExitStack() as stack:
+        with ExitStack() as stack, keeping_notes(into=self.notes):
             source = EnvSource(env, options.n_steps, options.seed, shrink=_shrink)
             stack.callback(source.close)
             job = Job(source, policy, options.seed, deterministic=options.deterministic)
             stack.enter_context(job.borrowing())
-            self._source, self._dispatcher = source, Dispatcher(job, options.workers)
+            self._dispatcher = Dispatcher(job, options.workers)
             self._frames, self.action_layout = source.frames, source.action_layout
             self.layout = source.frames.kept
-            self.settings = dict(job.settings)
-            self.notes: list[str] = []
-            self._publish()
+            self.settings = job.settings | {"stepping": self._dispatcher.stepping}
             self._cleanup = stack.pop_all()
 
         self._shards = split(self._n_steps, source.shard_size)
@@ -205,46 +206,69 @@ class Rollout:
 
         return again
 
+    def _episodes(self) -> Episodes:
+        """Run the steps that a fit holds in memory, and leave the others as a stream."""
+        held = self.head(sample_size(self.layout))
+        return Episodes(held, self.stream() if self.remaining else None, self._frames)
+
     def _pending(self) -> Sequence[Shard]:
         if self._closed:
             raise ValueError("the Rollout is closed: use it inside its with block")
         return self._shards[self._done :]
 
     def _start(self, tasks: Sequence[Sequence[Shard]], reduce: Any) -> Iterator[Any]:
-        if self._progress and self._bar is None and sys.stderr and sys.stderr.isatty():
-            bar = tqdm(total=self._n_steps, desc="collecting", unit="step", unit_scale=True)
+        if self._bar is None:
+            bar = counting("collecting", self._n_steps, wanted=self._progress)
             self._bar = self._cleanup.enter_context(bar)
         # Closed on exit, so that an error or Ctrl-C in the consumer stops the workers too.
         return self._cleanup.enter_context(closing(self._results(tasks, reduce)))
 
     def _results(self, tasks: Sequence[Sequence[Shard]], reduce: Any) -> Generator[Any, None, None]:
         work = partial(_collect, reduce)
-        with closing(self._dispatcher.map(work, tasks, self._advance)) as results:
-            for result, task in zip(results, tasks, strict=True):
+        with closing(self._dispatcher.map(work, tasks, self._bar.update)) as results:
+            for task in tasks:
+                # Not around the yield, or the consumer's notes would be taken for the run's.
+                with keeping_notes(into=self.notes):
+                    result = next(results)
                 self._mark_done(task)
-                self._publish()
+                self.settings["stepping"] = self._dispatcher.stepping
+                if not self.remaining:
+                    self._bar.close()
                 yield result
-
-    def _publish(self) -> None:
-        """Bring the settings up to date, and warn of anything new."""
-        self.settings["stepping"] = self._dispatcher.stepping
-        for note in self._source.notes:
-            if note not in self.notes:
-                self.notes.append(note)
-                warnings.warn(note, stacklevel=4)
-        if self._bar is not None and not self.remaining:
-            self._bar.close()
+            next(results, None)  # lets the workers finish, where closing would cancel them
 
     def _mark_done(self, task: Sequence[Shard]) -> None:
         if task[0].index != self._done:
             raise ValueError("these steps were already run: use one map_rest, after any head")
         self._done += len(task)
 
-    def _advance(self, steps: int) -> None:
-        if self._bar is not None:
-            self._bar.update(steps)
-
 
 def _collect(reduce: Any, job: Job, shards: Sequence[Shard], advance: Advance) -> Any:
-    data = job.run(shards, advance)
+    data = job.run_shards(shards, advance)
     return data if reduce is None else reduce(data)
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    """As for `collect`, with the seed drawn if none was given."""
+
+    n_steps: int
+    seed: int
+    workers: Workers
+    progress: bool
+    deterministic: bool
+
+    @classmethod
+    def checked(
+        cls, n_steps: Any, seed: Any, n_jobs: Any, progress: Any, deterministic: Any
+    ) -> RunOptions:
+        """Check what the user gave."""
+        if (n_steps := check_int("n_steps", n_steps, minimum=1)) > sys.maxsize:
+            raise ValueError(f"n_steps must be at most {sys.maxsize:,}, got {n_steps:,}")
+        return cls(
+            n_steps,
+            secrets.randbits(32) if seed is None else check_int("seed", seed, minimum=0),
+            Workers(check_n_jobs(n_jobs)),
+            check_flag("progress", progress),
+            check_flag("deterministic", deterministic),
+        )

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 from gtd_lpd.data import Layout
 
 T = TypeVar("T")
+Advance = Callable[[int], object]  # is told of the steps done
 
 MAX_BYTES = 4_000_000_000
 # A batched step costs much the same at any width, so a large shard, run wide, is cheap.
@@ -68,6 +69,11 @@ def shard_size(time_limit: int | None, lanes: int) -> int:
         span = time_limit * lanes
         wanted = max(min(_EPISODES * span, _USUAL_SHARD), _MIN_EPISODES * span)
     return next((size for size in _SIZES if size >= wanted), _SIZES[-1])
+
+
+def longest_episode(time_limit: int | None) -> int:
+    """Return the number of steps beyond which an episode is taken to be endless."""
+    return max(time_limit or 0, LONG_EPISODE)
 
 
 def within_memory(size: int, n_steps: int, layout: Layout) -> int:

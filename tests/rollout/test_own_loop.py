@@ -2,8 +2,8 @@
 
 import itertools
 import random
-from collections import defaultdict, deque
-from functools import cache, partial
+from collections import deque
+from functools import partial
 
 import gymnasium as gym
 import numpy as np
@@ -186,9 +186,6 @@ def test_a_controller_balances_for_ever():
 
 
 def test_wrapped_functions_may_have_memory_or_a_reset():
-    def batched(f):
-        return BatchPolicy(lambda obs: [f(row) for row in obs])
-
     def stochastic(f):
         return StochasticPolicy(lambda obs: np.eye(2)[f(obs)])
 
@@ -197,13 +194,23 @@ def test_wrapped_functions_may_have_memory_or_a_reset():
             return np.eye(2)[super().__call__(obs)]
 
     for policy, plain in [
-        (batched(pid()), pid()),
         (stochastic(pid()), pid()),
         (StochasticPolicy(Rows()), Resetting()),
         (Resetting().__call__, Resetting()),
     ]:
         data = collect("CartPole-v1", policy, n_steps=4_000, seed=0)
         assert_like_a_plain_loop(data, gym.make("CartPole-v1"), plain, 0)
+
+
+def test_a_batch_policy_with_memory_is_found_out_before_the_run():
+    f, asked = pid(), []
+    policy = BatchPolicy(lambda obs: [asked.append(row) or f(row) for row in obs])
+    data, stepping = run("CartPole-v1", policy, n_steps=4_000, seed=0)
+    assert "may have memory" in stepping
+    plain = pid()
+    for row in asked[:-4_000]:  # the replay, which it remembers
+        plain(row)
+    assert_like_a_plain_loop(data, gym.make("CartPole-v1"), plain, 0)
 
 
 def test_memory_that_a_batch_breaks():
@@ -232,23 +239,31 @@ def test_a_random_policy_with_rare_memory():
     assert_same(data, collect(gym.make("CartPole-v1"), sticky(), n_steps=4_000, seed=0))
 
 
-def test_counters_caches_and_draws_are_no_memory():
-    calls, seen, rng = [], defaultdict(int), np.random.default_rng()
-    cached = cache(lambda sign: sign)
-
-    def counting(obs):
-        calls.append(None)
-        return lean(obs) ^ (rng.random() < 0.1)
-
+def test_draws_are_no_memory():
+    rng, env = np.random.default_rng(), gym.make("CartPole-v1")
     for policy in (
-        lambda obs: cached(lean(obs)),
-        lambda obs: seen[obs[0]] + lean(obs),
         lambda obs: np.random.default_rng().integers(2),
         lambda obs: rng.integers(2) if random.random() < 0.003 else random.randrange(2),
-        counting,
+        lambda obs: env.action_space.sample(),
     ):
         assert run("CartPole-v1", policy, n_steps=4_000, seed=0)[1] == "batched"
-    assert 4_000 <= len(calls) < 6_000  # the replay leaves no trace
+
+
+def test_a_policy_that_is_stepped_singly_is_called_once_a_step():
+    seen = []
+    data = collect("CartPole-v1", lambda obs: seen.append(obs) or lean(obs), n_steps=4_000, seed=0)
+    np.testing.assert_array_equal(seen, data.obs)
+
+
+def test_a_write_that_the_code_does_not_show_is_caught_by_the_replay():
+    total = np.zeros(4)
+    policy = lambda obs: int(np.add(total, obs, total)[2] > 0)  # noqa: E731
+    assert "may have memory" in run("CartPole-v1", policy, n_steps=4_000, seed=0)[1]
+
+
+def test_a_counter_in_an_endless_env_is_not_taken_for_memory():
+    calls = []
+    assert len(collect(Clock(), lambda obs: calls.append(0) or 0, n_steps=50_001)) == 50_001
 
 
 def test_a_shard_does_not_cut_a_plan_short():
@@ -298,7 +313,8 @@ def test_masks_in_the_info():
 def test_a_predict_that_takes_only_batches():
     class Model:
         def predict(self, x):
-            assert x.ndim == 2
+            if x.ndim != 2:
+                raise ValueError("expected a batch")
             return (x[:, 2] + x[:, 3] > 0).astype(int)
 
     data = collect(gym.make("CartPole-v1"), Model(), n_steps=100, seed=0)

@@ -1,3 +1,5 @@
+from contextlib import closing
+from copy import copy
 from functools import partial
 
 import gymnasium as gym
@@ -5,8 +7,10 @@ import numpy as np
 import pytest
 from gymnasium.wrappers import TimeLimit
 
+from gtd_lpd.data import Transitions
 from gtd_lpd.rollout import StochasticPolicy
 from gtd_lpd.rollout.paired import collect_paired
+from gtd_lpd.rollout.shelf import Shelf
 from tests.rollout.common import assert_episodes_are_whole, assert_same, lean, pid, zero
 from tests.toy_envs import Chain, HiddenPay, Loop, vectorize
 
@@ -27,7 +31,7 @@ def assert_common(first, second, column):
     ("env", "other", "stepping"),
     [
         ("CartPole-v1", lambda: lean, "batched"),
-        ("CartPole-v1", pid, "one episode at a time, as the policy has memory"),
+        ("CartPole-v1", pid, "one episode at a time, as the policy may have memory"),
         (CARTPOLE, lambda: lean, "one episode at a time"),
         (lambda: vectorize([CARTPOLE]), pid, "one episode at a time"),
     ],
@@ -119,3 +123,13 @@ def test_starts_that_the_seed_does_not_fix_are_named():
 
     with pytest.warns(UserWarning, match="same start states"):
         collect_paired(TimeLimit(Rotating(), 3), {"a": zero, "b": zero}, n_steps=9)
+
+
+def test_a_shelved_run_is_a_sample_and_then_the_rest_in_order(monkeypatch):
+    monkeypatch.setattr("gtd_lpd.rollout.shelf._MEMORY", 0)
+    monkeypatch.setattr("gtd_lpd.data.episodes.MAX_BATCH", 100)
+    with closing(Shelf()) as shelf:
+        run = collect_paired(CARTPOLE, {"a": "random"}, n_steps=1_000, seed=0, shelf=shelf)["a"]
+        held, rest = run.episodes.held, list(run.episodes.more(copy))
+        assert len(held) <= 100 and len(rest) > 1
+        assert_same(Transitions.concatenate([held, *rest]), run.data)

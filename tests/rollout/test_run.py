@@ -1,10 +1,12 @@
 import io
 import sys
 from contextlib import redirect_stderr
+from copy import copy
 
 import pytest
 from gymnasium import spaces
 
+from gtd_lpd._notes import keeping_notes, note
 from gtd_lpd.data import Layout, Transitions
 from gtd_lpd.rollout import Rollout, collect
 from gtd_lpd.rollout.shards import count_steps, group, shard_size, split
@@ -85,3 +87,31 @@ def test_one_bar_on_a_terminal_only(env, n_steps):
     assert shown.count("\n") == 1
     assert "100%" in shown.split("\r")[-1]
     assert output(Terminal(), progress=False) == output(io.StringIO()) == ""
+
+
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_a_note_is_warned_of_once_and_kept_by_the_run_and_the_block_around_it(n_jobs):
+    def reduce(data):
+        note("mind the gap", FutureWarning)
+
+    with (
+        pytest.warns(FutureWarning, match="mind the gap") as caught,
+        keeping_notes() as notes,
+        Rollout(limited_loop, zero, n_steps=10_001, n_jobs=n_jobs) as run,
+    ):
+        for _ in run.map_rest(reduce):
+            with keeping_notes(warn=False):
+                note("the consumer's own")
+    assert run.notes == notes == ["mind the gap"] and len(caught) == 1
+
+
+def test_episodes_are_a_head_and_a_rest_that_can_be_rerun(monkeypatch):
+    monkeypatch.setattr("gtd_lpd.data.episodes.MAX_BATCH", 10_000)
+    whole = collect(limited_loop, "random", n_steps=10_100, seed=0)
+    with Rollout(limited_loop, "random", n_steps=10_100, seed=0) as run:
+        episodes = run._episodes()
+        assert len(episodes.held) == 10_000
+        for _ in range(2):
+            assert_same(Transitions.concatenate([episodes.held, *episodes.more(copy)]), whole)
+    with Rollout(limited_loop, zero, n_steps=10) as run:
+        assert run._episodes().more is None

@@ -107,7 +107,7 @@ def test_a_torch_module_with_a_hidden_state():
         def forward(self, obs):
             return int(self.mean.mul_(0.5).add_(float(obs[3])) > 0)
 
-    assert "has memory" in run("CartPole-v1", Network(), n_steps=4_000, seed=0)[1]
+    assert "may have memory" in run("CartPole-v1", Network(), n_steps=4_000, seed=0)[1]
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")

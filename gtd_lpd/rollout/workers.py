@@ -1,18 +1,34 @@
-"""Running tasks on joblib's active backend: in order, a few at a time, despite dying workers."""
+"""Running tasks on joblib's active backend: in order, a few at a time, despite dying workers.
+
+A task's value, warnings, notes and error all come back as an `Outcome`.
+"""
 
 from __future__ import annotations
 
+import io
+import marshal
+import pickle
+import traceback
 import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass, field
+from functools import partial
+from inspect import isfunction
 from itertools import islice
 from numbers import Integral
+from types import CodeType
 from typing import Any
 
+import cloudpickle
 import joblib
 from joblib.parallel import get_active_backend
+
+from gtd_lpd._notes import keeping_notes, note
+from gtd_lpd.policies.networks.copying import reduce_network
+from gtd_lpd.policies.seeding import PROCESS_LOCK
 
 _ATTEMPTS = 3  # one death may be bad luck; this many on one task are not
 # Tasks started but not yet consumed, for each worker. joblib alone would run them all ahead.
@@ -22,6 +38,7 @@ _DIED = (
     "workers died again and again on one part of the run, so the env or the policy may be "
     "crashing or running out of memory: try n_jobs=1"
 )
+Notice = tuple[str, type[Warning], str, int]  # a warning, with its file and line
 
 
 def check_n_jobs(n_jobs: Any) -> int | None:
@@ -34,6 +51,38 @@ def check_n_jobs(n_jobs: Any) -> int | None:
     if n_jobs == 0:
         raise ValueError(message)
     return int(n_jobs)
+
+
+class WorkerTraceback(Exception):
+    """Shows where, in a worker, the exception that follows it was raised."""
+
+
+@dataclass
+class Outcome:
+    """What a call came to: a value or an error, and its warnings, of which some are `notes`."""
+
+    value: Any = None
+    error: Exception | None = None
+    notices: list[Notice] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, f: Callable[..., Any], *args: Any) -> Outcome:
+        """Call `f`, and let neither its error nor its warnings out."""
+        outcome = cls()
+        with (
+            warnings.catch_warnings(record=True, action="default") as caught,
+            keeping_notes(into=outcome.notes),
+        ):
+            try:
+                outcome.value = f(*args)
+            except Exception as error:
+                outcome.error = error
+        for each in caught:
+            # A category with a constructor of its own may not take a text.
+            category = UserWarning if isfunction(each.category.__init__) else each.category
+            outcome.notices.append((str(each.message), category, each.filename, each.lineno))
+        return outcome
 
 
 class Workers:
@@ -52,12 +101,38 @@ class Workers:
         # Threads would only take turns, since each shard seeds the global generators.
         threads = getattr(self._backend, "uses_threads", False)
         self.remote = self._dask or (self._count > 1 and not threads)
+        self._shown: set[Notice] = set()
 
     def map(
         self, f: Callable[[Any, Any], Any], shared: Any, tasks: Sequence[Any]
     ) -> Generator[Any, None, None]:
-        """Yield `f(shared, task)` for each task. Closing the generator cancels the rest."""
-        return (self._on_dask if self._dask else self._on_joblib)(f, shared, tasks)
+        """Yield `f(shared, task)` for each task. Closing the generator cancels the rest.
+
+        Notes, warnings and errors come as if `f` had run here, but each warning only once.
+        """
+        with closing(self.outcomes(f, shared, tasks)) as outcomes:
+            for outcome in outcomes:
+                for notice in outcome.notices:
+                    if notice[0] in outcome.notes:
+                        note(*notice[:2])
+                    elif notice not in self._shown:
+                        self._shown.add(notice)
+                        warnings.warn_explicit(*notice)
+                if outcome.error is not None:
+                    raise outcome.error
+                yield outcome.value
+
+    def outcomes(
+        self, f: Callable[[Any, Any], Any], shared: Any, tasks: Sequence[Any]
+    ) -> Generator[Outcome, None, None]:
+        """Yield what `f(shared, task)` came to for each task, with nothing raised or warned."""
+        run = self._on_dask if self._dask else self._on_joblib
+        with closing(run(partial(_in_worker, f), shared, tasks)) as replies:
+            for outcome, error, trace in replies:
+                if error:
+                    outcome.error = pickle.loads(error)
+                    outcome.error.__cause__ = WorkerTraceback(f"\n{trace}")
+                yield outcome
 
     def _on_joblib(
         self, f: Callable[[Any, Any], Any], shared: Any, tasks: Sequence[Any]
@@ -115,6 +190,17 @@ class Workers:
                 client.cancel([*running, common])
 
 
+def _in_worker(f: Callable[[Any, Any], Any], shared: Any, task: Any) -> tuple[Outcome, bytes, str]:
+    """Return an outcome, and apart from it any error, pickled, and its traceback."""
+    # Warning filters are shared by a worker's threads, as the global generators are.
+    with PROCESS_LOCK:
+        outcome = Outcome.of(f, shared, task)
+    if (error := outcome.error) is None:
+        return outcome, b"", ""
+    outcome.error = None
+    return outcome, _portable(error), "".join(traceback.format_exception(error))
+
+
 @contextmanager
 def _quiet_replacements() -> Iterator[None]:
     """joblib replaces a worker that grows by 300 MB, as by importing torch, and warns of a leak.
@@ -133,3 +219,28 @@ def _quiet_replacements() -> Iterator[None]:
 
 def _identity(thing: Any) -> Any:
     return thing
+
+
+def dumps(thing: Any) -> bytes:
+    """Pickle, lambdas and local classes included."""
+    Pickler(buffer := io.BytesIO()).dump(thing)
+    return buffer.getvalue()
+
+
+class Pickler(cloudpickle.Pickler):
+    """Copies compiled networks, and keeps functions' file names for workers' tracebacks."""
+
+    def reducer_override(self, thing: Any) -> Any:
+        if type(thing) is CodeType:
+            return marshal.loads, (marshal.dumps(thing),)
+        return reduce_network(thing) or super().reducer_override(thing)
+
+
+def _portable(error: Exception) -> bytes:
+    """Pickle an exception, as a RuntimeError if it would not survive the trip."""
+    try:
+        payload = dumps(error)
+        pickle.loads(payload)
+    except Exception:
+        return dumps(RuntimeError(f"{type(error).__name__}: {error}"))
+    return payload

@@ -17,7 +17,7 @@ from gymnasium.utils import EzPickle
 from gymnasium.wrappers import TimeLimit
 
 from gtd_lpd.rollout import Rollout, collect
-from gtd_lpd.rollout.parallel.workers import Workers
+from gtd_lpd.rollout.workers import Workers
 from tests.rollout.common import assert_same, zero
 from tests.toy_envs import Clock, Loop, vectorize
 
@@ -180,7 +180,7 @@ def test_a_killed_worker_costs_only_time(backend, tmp_path):
 
 
 def test_a_policy_that_always_crashes_is_given_up_on(backend, monkeypatch):
-    monkeypatch.setattr("gtd_lpd.rollout.parallel.workers._ATTEMPTS", 2)
+    monkeypatch.setattr("gtd_lpd.rollout.workers._ATTEMPTS", 2)
     parent = os.getpid()
     with pytest.raises(RuntimeError, match="workers died again and again"):
         collect(clock, lambda obs: os.getpid() == parent or os._exit(1), n_steps=5)

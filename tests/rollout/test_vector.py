@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 from gymnasium.wrappers import TimeLimit
 
-from gtd_lpd.rollout import collect
-from gtd_lpd.rollout.stepping.round_robin import RoundRobin
+from gtd_lpd.policies.seeding import Streams
+from gtd_lpd.rollout import BatchPolicy, collect
+from gtd_lpd.rollout.shards import Shard
+from gtd_lpd.rollout.vector import RoundRobin
 from tests.rollout.common import assert_episodes_are_whole, assert_same, zero
 from tests.toy_envs import AUTORESET_MODES, Clock, Countdown, Loop, limited_loop, vectorize
 
@@ -138,7 +140,7 @@ def test_the_order_matches_laying_whole_episodes_end_to_end(seed):
     lengths = rng.geometric(rng.uniform(0.03, 1, width), (quota + 50, width))
     expected = [(k, i, age) for (k, i), n in np.ndenumerate(lengths) for age in range(n)]
 
-    order = RoundRobin(width, quota, longest=10**6)
+    order = RoundRobin(width, Shard(0, 0, quota, last=True), 10**6, Streams(0))
     episode, age, steps = np.zeros(width, int), np.zeros(width, int), []
     while order.needed.any():
         active = order.needed.nonzero()[0]
@@ -155,11 +157,11 @@ def test_a_batched_id_wastes_few_policy_calls():
     calls = []
 
     def policy(obs):
-        calls.append(None)
-        return 2 if obs[1] > 0 else 0
+        calls.append(len(obs))
+        return 2 * (obs[:, 1] > 0)
 
-    data = collect("MountainCar-v0", policy, n_steps=40_000, seed=0)
-    assert len(calls) < 1.2 * len(data)
+    data = collect("MountainCar-v0", BatchPolicy(policy), n_steps=40_000, seed=0)
+    assert max(calls) > 1 and sum(calls) < 1.2 * len(data)
     assert_episodes_are_whole(data)
     assert (data.next_obs[data.terminated, 0] >= 0.5).all()
     assert (data.obs[data.first, 1] == 0).all()

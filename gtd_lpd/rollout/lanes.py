@@ -1,23 +1,24 @@
-"""Stepping a vector env the same way in every autoreset mode."""
+"""Every vector env behind one interface, whatever its autoreset mode or its library."""
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Mapping
 from copy import deepcopy
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
-from gymnasium.vector import AsyncVectorEnv
+from gymnasium.vector import AsyncVectorEnv, VectorEnv
 from numpy.typing import NDArray
 
+from gtd_lpd._notes import note
 from gtd_lpd.data import Layout
 from gtd_lpd.policies.generators import package
-from gtd_lpd.rollout.stepping.interface import lane_rewards
-from gtd_lpd.rollout.stepping.record import pack_observations, storage_dtype
+from gtd_lpd.rollout.record import lane_rewards, pack_observations, storage_dtype
 
 _FINAL_KEYS = ("final_obs", "final_observation")
 _CLEARING_STEPS = 100  # tries at a step on which no episode ends
-UNDECLARED = (
+_UNDECLARED = (
     "env is a vector env that declares no autoreset mode, so it was taken to reset {}. If that is "
     'wrong, so are the values: set its metadata["autoreset_mode"]'
 )
@@ -30,7 +31,7 @@ class SameStepReset(Exception):
 class Lanes:
     """A freshly reset vector env. A lane is one of its sub-environments.
 
-    `mode` stands in for an autoreset mode that is not declared, and `note` takes warnings.
+    With `same_step`, the env declares no autoreset mode, but was seen to reset in the same step.
 
     Attributes
     ----------
@@ -40,11 +41,11 @@ class Lanes:
         The lanes whose next step only resets them, and is no transition.
     """
 
-    def __init__(
-        self, env: Any, layout: Layout, seed: int, mode: str | None, note: Callable[[str], None]
-    ) -> None:
-        self.env, self.layout, self.note = env, layout, note
-        self.mode = _declared_mode(env) or mode
+    def __init__(self, env: Any, layout: Layout, seed: int, *, same_step: bool = False) -> None:
+        self.env, self.layout = env, layout
+        self.mode = "SameStep" if same_step else _declared_mode(env)
+        if same_step:
+            note(_UNDECLARED.format("in the same step"))
         self.guessed = False
         if self.mode in (None, "NextStep"):
             _clear_pending_resets(env.unwrapped, seed)
@@ -69,7 +70,7 @@ class Lanes:
             # Gymnasium 1.0 declares no mode, and always resets on the next step.
             if self.mode == "NextStep" and package(type(self.env.unwrapped)) != "gymnasium":
                 self.guessed = True
-                self.note(UNDECLARED.format("on the next step"))
+                note(_UNDECLARED.format("on the next step"))
         if self.mode == "NextStep":
             self.resetting = done
         elif len(ended) and self.mode == "SameStep":
@@ -109,7 +110,7 @@ class Lanes:
         if final is None or isinstance(final, Mapping | tuple):
             return
         if any(isinstance(fresh[i], np.ndarray | dict) and final[i] is fresh[i] for i in lanes):
-            self.note(
+            note(
                 "env's sub-environments reuse their observation buffer, so same-step autoreset "
                 "overwrites each episode's last observation: return a copy from step, or use "
                 "next-step autoreset"
@@ -157,3 +158,72 @@ def _declared_mode(env: Any) -> str | None:
             f"env has the autoreset mode {mode!r}: use a gymnasium.vector.AutoresetMode"
         )
     return mode
+
+
+class FirstLane:
+    """A vector env's first sub-environment as a single env. The others copy its actions."""
+
+    def __init__(self, start: Callable[[int], Lanes], actions: Layout) -> None:
+        self._start, self._actions = start, actions
+
+    def reset(self, *, seed: int | None = None) -> tuple[Any, dict[str, Any]]:
+        """Begin an episode. Without a seed, the one before must have ended."""
+        if seed is not None:
+            self._lanes = self._start(seed)
+        elif self._lanes.resetting[0]:
+            self._lanes.step(self._actions.unpack(self._last.copy()))
+        return self._first(self._lanes.obs), {}
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        """Take a step."""
+        packed = self._actions.pack([action]).astype(self._actions.dtype)
+        self._last = packed.repeat(len(self._lanes.obs), axis=0)
+        rewards, obs, terminated, truncated, _ = self._lanes.step(
+            self._actions.unpack(self._last.copy())
+        )
+        return self._first(obs), float(rewards[0]), bool(terminated[0]), bool(truncated[0]), {}
+
+    def _first(self, obs: Any) -> Any:
+        return next(self._lanes.layout.points(np.array(obs[:1])))
+
+
+def is_sb3_env(env: Any) -> bool:
+    """Whether `env` is a VecEnv, found without importing torch."""
+    module = sys.modules.get("stable_baselines3.common.vec_env")
+    return module is not None and isinstance(env, module.VecEnv)
+
+
+class SB3Env(VectorEnv):
+    """A VecEnv as a vector env that resets in the same step, and pays unnormalised rewards."""
+
+    def __init__(self, venv: Any) -> None:
+        from stable_baselines3.common.vec_env import unwrap_vec_normalize
+
+        self.venv = venv
+        self.normaliser = unwrap_vec_normalize(venv)
+        self.metadata = {"autoreset_mode": "SameStep"}
+        self.num_envs = venv.num_envs
+        self.single_observation_space = venv.observation_space
+        self.single_action_space = venv.action_space
+        self.envs = getattr(venv.unwrapped, "envs", [])
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> Any:
+        self.venv.seed(seed)
+        return self.venv.reset(), {}
+
+    def step(self, actions: Any) -> Any:
+        obs, rewards, done, infos = self.venv.step(actions)
+        if self.normaliser is not None and self.normaliser.norm_reward:
+            rewards = self.normaliser.get_original_reward()
+        truncated = done & np.array([info.get("TimeLimit.truncated", False) for info in infos])
+        final = [info.get("terminal_observation") for info in infos]
+        return obs, rewards, done & ~truncated, truncated, {"final_obs": final}
+
+    def close(self, **kwargs: Any) -> None:
+        self.venv.close()
+
+    def __del__(self) -> None:
+        """Leave the VecEnv open: some Gymnasium releases close a vector env that is collected."""
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("a VecEnv's wrappers drop the envs inside them when pickled")

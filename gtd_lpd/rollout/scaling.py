@@ -11,24 +11,24 @@ import numpy as np
 from gymnasium import ObservationWrapper, RewardWrapper
 from gymnasium.vector import AsyncVectorEnv, VectorObservationWrapper, VectorRewardWrapper
 
+from gtd_lpd._notes import note
 from gtd_lpd.policies.generators import package
-from gtd_lpd.rollout.stepping.wrappers import all_layers, layers, remote, remote_has, sub_envs
+from gtd_lpd.rollout.wrappers import all_layers, layers, remote, remote_has, sub_envs
 
 _FREEZE = "(set its update_running_mean to False)"
 
 
-def scaling_notes(env: Any) -> list[str]:
+def note_scaling(env: Any) -> None:
     """Say what drifts during a run, and where rewards are not the env's own."""
-    notes = []
     with holding_reward_scale(env):
         updating = _updating(env)
     if updating:
-        notes.append(
+        note(
             "env has a normalising wrapper that is still updating, so what is being evaluated "
             f"drifts during the run: {', '.join(updating)}"
         )
     if reward_scale(env) is None:
-        notes.append(
+        note(
             "env normalises its rewards in a way that cannot be undone, so values are not in the "
             "env's own rewards: leave out NormalizeReward, and any wrapper that clips its rewards"
         )
@@ -37,11 +37,10 @@ def scaling_notes(env: Any) -> list[str]:
         names = [type(layer).__name__ for layer in stack]
         outside = stack[: names.index("Monitor")] if "Monitor" in names else []
         if changing := [type(w).__name__ for w in outside if isinstance(w, RewardWrapper)]:
-            notes.append(
+            note(
                 f"values are in the rewards that {changing[0]} gives, not in the env's own, which "
                 "Stable-Baselines3 reports from its Monitor: leave that wrapper out to get those"
             )
-    return notes
 
 
 @contextmanager

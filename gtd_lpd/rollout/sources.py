@@ -5,34 +5,39 @@ from __future__ import annotations
 import inspect
 import reprlib
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, closing, suppress
+from copy import deepcopy
 from functools import partial
 from typing import Any
 
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import VectorEnv
+from numpy.typing import NDArray
 
+import gtd_lpd_envs
+from gtd_lpd._notes import note
 from gtd_lpd.data import Layout, Transitions
 from gtd_lpd.data.frames import Frames
 from gtd_lpd.policies.seeding import Streams
+from gtd_lpd.rollout.lanes import FirstLane, Lanes, SB3Env, is_sb3_env
+from gtd_lpd.rollout.record import check_takes_seed, refuse_other_library
+from gtd_lpd.rollout.scaling import note_scaling, reward_scale
 from gtd_lpd.rollout.shards import (
     BATCHED_SHARD,
-    LONG_EPISODE,
     lane_count,
+    longest_episode,
     shard_size,
     within_memory,
 )
-from gtd_lpd.rollout.stepping.autoreset import UNDECLARED, Lanes
-from gtd_lpd.rollout.stepping.first_lane import FirstLane
-from gtd_lpd.rollout.stepping.interface import check_takes_seed, refuse_other_library
-from gtd_lpd.rollout.stepping.registry import find_spec, make_batched
-from gtd_lpd.rollout.stepping.sb3_env import SB3Env, is_sb3_env
-from gtd_lpd.rollout.stepping.scaling import reward_scale, scaling_notes
-from gtd_lpd.rollout.stepping.wrappers import env_name, time_limit
+from gtd_lpd.rollout.wrappers import env_name, time_limit
 
 # A batched step costs about as much as this many single ones.
 _MIN_LANES = 4
+# Gymnasium's own vector entry points are used only where they have been checked against the single
+# env. Others differ from it, as that of phys2d/CartPole does.
+_CARTPOLE = "gymnasium.envs.classic_control.cartpole:CartPole"
+_PACKAGES = {"ALE/": "ale_py", "MiniGrid-": "minigrid", "BabyAI-": "minigrid"}
 
 
 class EnvSource:
@@ -55,8 +60,6 @@ class EnvSource:
         An episode that outlasts this many steps is taken to be endless.
     shard_size, single_shard_size : int
         For the run, and for stepping one episode at a time. The second divides the first.
-    notes : list of str
-        Warnings about the run that bear on the values.
     """
 
     def __init__(self, env: Any, n_steps: int, seed: int, *, shrink: bool = False) -> None:
@@ -64,7 +67,7 @@ class EnvSource:
         self.spec: EnvSpec | None = None
         self._make: Callable[[], Any] | None = None
         self._env: Any = None
-        self._autoreset: str | None = None
+        self._same_step = False
         if isinstance(env, str):
             self.spec = find_spec(env)
             lanes = lane_count(n_steps, self.spec.max_episode_steps)
@@ -84,12 +87,12 @@ class EnvSource:
             self.width = opened.num_envs if self.is_vector else 1
             self.one_at_a_time = not self.is_vector
             self.time_limit = limit = time_limit(opened)
-            self.longest_episode = max(limit or 0, LONG_EPISODE)
+            self.longest_episode = longest_episode(limit)
             batched = self.is_vector and self.spec is not None
             usual = BATCHED_SHARD if batched else shard_size(limit, self.width)
             self.shard_size = within_memory(usual, n_steps, self.frames.kept)
             self.single_shard_size = shard_size(limit, 1) if batched else self.shard_size
-            self.notes = scaling_notes(opened)
+            note_scaling(opened)
             self._reward_scale = reward_scale(opened) or 1.0
             on_failure.pop_all()
 
@@ -112,41 +115,40 @@ class EnvSource:
                 )
         return self._env
 
+    def made_up_observations(self, count: int) -> NDArray[Any]:
+        """Return packed observations drawn from the env's space, which is left as it is."""
+        space = deepcopy(_spaces(self.open())[0])
+        space.seed(0)
+        return self.layout.pack([space.sample() for _ in range(count)]).astype(self.layout.dtype)
+
     def lanes(self, seed: int) -> Lanes:
         """Reset the vector env, and return it ready to step."""
-        return Lanes(self.open(), self.layout, seed, self._autoreset, self.note)
+        return Lanes(self.open(), self.layout, seed, same_step=self._same_step)
 
     def single(self) -> Any:
         """Return the env as one that runs an episode at a time."""
         return FirstLane(self.lanes, self.action_layout) if self.is_vector else self.open()
 
-    def narrow(self, reason: str) -> None:
+    def narrow(self, reason: str, remedy: str) -> None:
         """Run one episode at a time from now on: in an id's single env, or else in one lane."""
         if self.spec is not None and self.is_vector:
             self.close()
             self._make = partial(_make_registered, self.spec, 1)
         elif self.width > 1:
-            self.note(
+            note(
                 f"{reason}, so only the first of env's {self.width} sub-environments is recorded, "
-                "one episode at a time: pass a single env, which is quicker"
+                "one episode at a time: pass a single env, which is quicker" + remedy
             )
         self.width, self.one_at_a_time = 1, True
 
     def assume_same_step(self) -> None:
         """Correct the guess at an undeclared autoreset mode."""
-        self._autoreset = "SameStep"
-        self.notes.remove(UNDECLARED.format("on the next step"))
-        self.note(UNDECLARED.format("in the same step"))
+        self._same_step = True
 
     def in_own_rewards(self, data: Transitions) -> Transitions:
         """Undo, in place, the scaling of a reward normaliser."""
         data.rewards[:] *= self._reward_scale
         return data
-
-    def note(self, text: str) -> None:
-        """Keep a warning, once."""
-        if text not in self.notes:
-            self.notes.append(text)
 
     def close(self) -> None:
         """Close the env if it was made here."""
@@ -197,3 +199,36 @@ def _make_registered(spec: EnvSpec, lanes: int) -> Any:
         return (lanes >= _MIN_LANES and make_batched(spec, lanes)) or gym.make(spec)
     except (gym.error.Error, ModuleNotFoundError) as error:
         raise ValueError(f"env {spec.id!r} could not be made: {error}") from error
+
+
+def find_spec(env_id: str) -> EnvSpec:
+    """Look an id up as `gym.make` does. Workers get the spec, since they may not know the id."""
+    with suppress(gym.error.Error):
+        return gym.spec(env_id)
+    try:
+        # Only `make` imports the module that an id names, and finds its latest version.
+        with Streams(0).seeding(), closing(gym.make(env_id)) as env:
+            return gym.spec(env_name(env))
+    except (gym.error.UnregisteredEnv, gym.error.DeprecatedEnv) as error:
+        unknown = isinstance(error, gym.error.NameNotFound | gym.error.NamespaceNotFound)
+        advice = _import_advice(env_id) if unknown and ":" not in env_id else ""
+        raise ValueError(f"env must be a registered id, got {env_id!r}: {error}{advice}") from None
+    except (gym.error.Error, ModuleNotFoundError) as error:
+        raise ValueError(f"env {env_id!r} could not be made: {error}") from error
+
+
+def _import_advice(env_id: str) -> str:
+    module = next((name for start, name in _PACKAGES.items() if env_id.startswith(start)), None)
+    return (
+        f" Another package's ids are registered when it is imported: import {module or 'it'} "
+        f"first, or write the id as '{module or 'module'}:{env_id}'"
+    )
+
+
+def make_batched(spec: EnvSpec, lanes: int) -> VectorEnv | None:
+    """Return a vector env that can stand in for a registered one. It is random only at resets."""
+    points = spec.entry_point, spec.vector_entry_point
+    changed = spec.kwargs or spec.additional_wrappers or spec.max_episode_steps is None
+    if points == (f"{_CARTPOLE}Env", f"{_CARTPOLE}VectorEnv") and not changed:
+        return gym.make_vec(spec, lanes, vectorization_mode="vector_entry_point")
+    return gtd_lpd_envs.make_batched(spec.id, lanes)

@@ -5,6 +5,7 @@ import gymnasium as gym
 ENV = gym.make("MountainCar-v0")
 ENV.reset(seed=0)
 THRESHOLD = 0.0
+CALLS = 0
 
 
 def reads_env(obs):
@@ -13,3 +14,9 @@ def reads_env(obs):
 
 def reads_global(obs):
     return 2 * int(obs[1] > THRESHOLD)
+
+
+def counts(obs):
+    global CALLS
+    CALLS += 1
+    return 0

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from gymnasium.wrappers import TimeLimit
 
+from tests.rollout import imported
 from tests.rollout.common import assert_same, pid, run, zero
-from tests.rollout.parallel import imported
 from tests.toy_envs import HiddenPay, Loop, limited_loop
 
 OPTIONS = {"n_steps": 10_300, "seed": 0}
@@ -71,3 +71,13 @@ def test_a_module_that_workers_import_afresh(policy, monkeypatch):
     data, stepping = run(imported.ENV, policy, n_steps=400, seed=0, n_jobs=2)
     assert_same(data, run(imported.ENV, policy, n_steps=400, seed=0)[0])
     assert "no workers" in stepping
+
+
+def test_a_global_that_changes_is_seen_though_it_is_never_pickled():
+    stepping = run(limited_loop, imported.counts, n_steps=50, n_jobs=2)[1]
+    assert "no workers, as the policy changes" in stepping
+
+
+def test_a_policy_that_holds_an_iterator_stays_in_this_process():
+    plan = (0 for _ in range(50))
+    assert "no workers" in run(limited_loop, lambda obs: next(plan), n_steps=50, n_jobs=2)[1]
