@@ -26,10 +26,10 @@ from gtd_lpd.policies.kinds import check_policy, columns_of
 from gtd_lpd.results import Comparison
 from gtd_lpd.results.assess import assess
 from gtd_lpd.results.record import LOGGED, call_text
-from gtd_lpd.rollout.options import RunOptions
 from gtd_lpd.rollout.paired import PairedRun, collect_paired
-from gtd_lpd.rollout.parallel.workers import Workers
+from gtd_lpd.rollout.run import RunOptions
 from gtd_lpd.rollout.shelf import Shelf
+from gtd_lpd.rollout.workers import Workers
 
 _N_STEPS = 100_000  # as in evaluate_policy
 
@@ -145,7 +145,7 @@ def compare_policies(
 def _judge_run(plan: Plan, name: str, run: PairedRun | Exception) -> Judged:
     if isinstance(run, Exception):
         raise run
-    with keeping_notes(run.notes) as notes:
+    with keeping_notes(into=list(run.notes)) as notes:
         outcome = evaluate(run.episodes, plan, paired=True)
         return assess(outcome, run.settings, notes), outcome.paired or outcome.score
 
@@ -162,7 +162,7 @@ def _judge_on_log(
     if name != LOGGED:
         check_policy(policy)
     options: dict[str, Any] = {"deterministic": deterministic, "off_policy": off_policy}
-    with keeping_notes(told) as notes:
+    with keeping_notes(into=list(told)) as notes:
         outcome = evaluate(log, prepared.plan, policy, prepared=prepared, **options)
         settings = model_settings(policy, deterministic)
         return assess(outcome, settings, notes, as_read(log.held)), outcome.score

@@ -40,7 +40,7 @@ def small_networks(monkeypatch):
     monkeypatch.setattr(auto, "NetworkFeatures", network)
     monkeypatch.setattr(model, "_size", size)
     monkeypatch.setattr("gtd_lpd.estimators.coverage._VISITS", 700)
-    monkeypatch.setattr("gtd_lpd.estimators.simulator.route._FEWEST_FITTED", 2000)
+    monkeypatch.setattr("gtd_lpd.estimators.simulated._FEWEST_FITTED", 2000)
 
 
 @pytest.fixture

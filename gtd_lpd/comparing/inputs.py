@@ -16,7 +16,7 @@ from gtd_lpd.data.transitions import Transitions, census_of
 from gtd_lpd.logs.formats.minari_datasets import find_dataset
 from gtd_lpd.policies.kinds import check_order, has_method
 from gtd_lpd.results.record import LOGGED
-from gtd_lpd.rollout.stepping.registry import find_spec
+from gtd_lpd.rollout.sources import find_spec
 
 
 def is_env(source: Any) -> bool:

@@ -10,9 +10,9 @@ from gtd_lpd._types import OffPolicy
 from gtd_lpd.estimators.linear import Linear
 from gtd_lpd.estimators.outcome import Estimator
 from gtd_lpd.estimators.returns import OwnReturns
+from gtd_lpd.estimators.simulated import Simulated
 from gtd_lpd.estimators.simulator.env import TargetFailed
 from gtd_lpd.estimators.simulator.logged import Simulators
-from gtd_lpd.estimators.simulator.route import Simulated
 from gtd_lpd.features.auto import must_learn
 from gtd_lpd.mspbe.basis import LONGEST_TIME_LIMIT
 from gtd_lpd.mspbe.prepared import Prepared

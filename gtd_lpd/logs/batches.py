@@ -14,7 +14,7 @@ from gtd_lpd.logs.parts import LogPart
 from gtd_lpd.logs.raw import RawLog, join
 from gtd_lpd.logs.sources import LogSource
 from gtd_lpd.logs.steps.ends import episode_starts
-from gtd_lpd.rollout.parallel.workers import Workers
+from gtd_lpd.rollout.workers import Workers
 
 # Goes through one share, and yields its results, each with the number of steps that it took in.
 Job = Callable[["Shares", int], Iterator[tuple[int, Any]]]

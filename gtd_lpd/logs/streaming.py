@@ -33,7 +33,7 @@ from gtd_lpd.logs.read import no_steps, read_whole
 from gtd_lpd.logs.sources import LogSource, open_source
 from gtd_lpd.logs.steps.build import to_transitions
 from gtd_lpd.logs.steps.order import label_ends, marked_ends
-from gtd_lpd.rollout.parallel.workers import Workers, check_n_jobs
+from gtd_lpd.rollout.workers import Workers, check_n_jobs
 
 _BatchId = tuple[int, int]  # the share, and the batch in it
 _LARGE_SHARE = 0.04  # of the sample; a shorter episode has too few states to be missed

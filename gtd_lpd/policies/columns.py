@@ -10,15 +10,11 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from gtd_lpd.data import Transitions
-from gtd_lpd.data.labels import as_strings, decode
-from gtd_lpd.data.names import listed
 from gtd_lpd._arrays import flat
 from gtd_lpd.data import Layout, Transitions
 from gtd_lpd.data.continuity import fingerprints
-from gtd_lpd.data.labels import decode
-from gtd_lpd.data.logs.columns.entries import listed
-from gtd_lpd.data.logs.log import as_strings
+from gtd_lpd.data.labels import as_strings, decode
+from gtd_lpd.data.names import listed
 from gtd_lpd.features.neighbours import NearestStates
 from gtd_lpd.policies.action_space import ActionSpace
 from gtd_lpd.policies.kinds import BatchPolicy, ColumnPolicy, StochasticPolicy

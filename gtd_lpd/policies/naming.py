@@ -13,10 +13,6 @@ import numpy as np
 from gtd_lpd.data import Layout
 from gtd_lpd.data.layout import column_names
 from gtd_lpd.data.names import SEPARATOR, entry_of, under
-from gtd_lpd.policies.actions import Actions, Rejected
-from gtd_lpd.data.inputs import column_names
-from gtd_lpd.data.logs.columns.names import SEPARATOR
-from gtd_lpd.data.logs.columns.prefixes import entry_of, under
 from gtd_lpd.policies.action_space import ActionSpace
 from gtd_lpd.policies.answers import Rejected
 from gtd_lpd.policies.tensors import category_probabilities, without_tensors

@@ -15,10 +15,9 @@ from numpy.typing import NDArray
 from gtd_lpd._arrays import row_blocks
 from gtd_lpd.data import Layout, Transitions
 from gtd_lpd.data.action_terms import ActionTerms
-from gtd_lpd.data.census import MAX_ACTIONS, Census
 from gtd_lpd.data.chain import Chain
-from gtd_lpd.data.provenance import as_sample, census_of
-from gtd_lpd.data.transitions import check_has_actions
+from gtd_lpd.data.description import MAX_ACTIONS, Census
+from gtd_lpd.data.transitions import as_sample, census_of, check_has_actions
 from gtd_lpd.policies.action_space import ActionSpace
 from gtd_lpd.policies.adapt import as_actor
 from gtd_lpd.policies.asking import probabilities_of, sample_actions

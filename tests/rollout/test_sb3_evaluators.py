@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from gtd_lpd.data import Layout
-from gtd_lpd.policies.sampling import sample_actions
+from gtd_lpd.policies.asking import sample_actions
 from gtd_lpd.rollout import action_probabilities, collect
 from tests.rollout.common import run
 from tests.toy_envs import registered
@@ -19,6 +19,8 @@ from sb3_contrib.common.wrappers import ActionMasker  # noqa: E402
 from stable_baselines3.common.evaluation import evaluate_policy  # noqa: E402
 from stable_baselines3.common.monitor import Monitor  # noqa: E402
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize  # noqa: E402
+
+from gtd_lpd.policies.action_space import ActionSpace
 
 SMALL = {"seed": 0, "device": "cpu", "n_steps": 32, "batch_size": 32, "n_epochs": 1}
 
@@ -107,7 +109,7 @@ def test_a_torch_module_with_a_hidden_state():
         def forward(self, obs):
             return int(self.mean.mul_(0.5).add_(float(obs[3])) > 0)
 
-    assert "has memory" in run("CartPole-v1", Network(), n_steps=4_000, seed=0)[1]
+    assert "may have memory" in run("CartPole-v1", Network(), n_steps=4_000, seed=0)[1]
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
@@ -120,7 +122,7 @@ def test_d3rlpy(env_id, name):
     data = collect(fixed(env_id), model, n_steps=61)
     np.testing.assert_allclose(returns(data), expected, rtol=1e-5)
 
-    logged = data.obs, Layout.infer(data.obs), Layout.infer(data.actions.ravel())
+    logged = data.obs, Layout.infer(data.obs), ActionSpace.of(Layout.infer(data.actions.ravel()))
     np.testing.assert_allclose(sample_actions(model, *logged), data.actions.ravel(), atol=1e-5)
     first, same, other = (
         sample_actions(model, *logged, deterministic=False, seed=seed) for seed in (0, 0, 1)

@@ -11,15 +11,11 @@ from gymnasium.vector import VectorEnv
 from numpy.typing import NDArray
 
 from gtd_lpd.data import Transitions
-from gtd_lpd.data.frames import Frames
 from gtd_lpd.estimators.simulator.model import Simulator
 from gtd_lpd.policies.action_space import ActionSpace
 from gtd_lpd.policies.adapt import as_actor
-from gtd_lpd.policies.seeding import Streams
 from gtd_lpd.policies.target import Target
-from gtd_lpd.rollout.shards import Shard
-from gtd_lpd.rollout.stepping.sources import EnvSource
-from gtd_lpd.rollout.stepping.vector import collect_vector
+from gtd_lpd.rollout.vector import collect_packed
 
 _MAX_LANES = 512  # more gain little, and are wasted if episodes last longer than expected
 
@@ -72,17 +68,12 @@ def simulate(
     usual: float,
 ) -> Transitions:
     """Collect episodes that take the `starts` in turn. They should last about `usual` steps."""
-    actions, streams = target.space, Streams(0)
+    actions = target.space
     lanes = int(np.clip(np.ceil(n_steps / min(usual, limit)), 1, _MAX_LANES))
-    source = EnvSource(SimulatedEnv(simulator, starts, target, lanes, limit), n_steps, 0)
-    source.layout = target.layout  # which may hold words and parts that no space can
-    source.frames = Frames(target.layout, wanted=False)
+    env = SimulatedEnv(simulator, starts, target, lanes, limit)
     actor = as_actor(target.policy, target.layout, actions, deterministic=target.deterministic)
     try:
-        with streams.seeding(policy=actor):
-            run = collect_vector(
-                source, actor, actions.check, Shard(0, 0, n_steps, True), streams, int
-            )
+        run = collect_packed(env, actor, actions.check, n_steps)
     except Exception as error:
         raise TargetFailed(
             f"policy failed in a simulated state ({type(error).__name__}: {error}): make it answer "

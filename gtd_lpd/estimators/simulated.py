@@ -18,10 +18,10 @@ from gtd_lpd.estimators.action_values import QFunction
 from gtd_lpd.estimators.coverage import Visits, simulator_coverage
 from gtd_lpd.estimators.cross_checks import CrossChecks
 from gtd_lpd.estimators.outcome import Outcome, with_coverage
+from gtd_lpd.estimators.residuals import Residuals
 from gtd_lpd.estimators.returns import OwnReturns
 from gtd_lpd.estimators.simulator.env import simulate
 from gtd_lpd.estimators.simulator.logged import Simulators, sample_of
-from gtd_lpd.estimators.simulator.residuals import Residuals
 from gtd_lpd.estimators.simulator.support import Support
 from gtd_lpd.estimators.weighing import Weighed
 from gtd_lpd.features import NetworkFeatures
