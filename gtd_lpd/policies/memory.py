@@ -10,6 +10,7 @@ import builtins
 import dis
 import math
 import random
+import re
 import sys
 import warnings
 from collections import OrderedDict
@@ -38,6 +39,7 @@ _MODELS |= {"stable_baselines3", "xgboost"}
 # Names by which code gets at state that it does not name, or sets a generator's.
 _ESCAPES = {"delattr", "eval", "exec", "getattr", "globals", "input", "locals", "open", "setattr"}
 _ESCAPES |= {"type", "vars", "bit_generator", "manual_seed", "seed", "set_state", "setstate"}
+_ESCAPES |= {"PythonOp", "SetAttr", "_set_item"}  # TorchScript's
 # Methods, functions and keywords that change a container, an array or a model in place.
 _MUTATORS = {*dir(list), *dir(dict), *dir(set), "move_to_end"}
 _MUTATORS -= {*dir(tuple), *dir(MappingProxyType), *dir(frozenset)}
@@ -165,7 +167,17 @@ class _Reach:
             return (thing.__self__, thing.__func__) if own else (thing.__self__,)
         if kind is staticmethod:
             return (thing.__func__,)
+        if issubclass(kind, getattr(sys.modules.get("torch.jit"), "ScriptModule", ())):
+            return self._script_parts(thing)
         return _object_parts(thing)
+
+    def _script_parts(self, script: Any) -> Iterable[Any]:
+        """TorchScript has no Python code, but its graphs name every operation."""
+        self._holds_data = True
+        for method in script._c._method_names():
+            graph = str(script._c._get_method(method).inlined_graph)
+            self._names |= {*re.findall(r"(?:aten|prim)::(\w+)", graph)} - {"add"}  # not a set's
+        return script.children()
 
     def _function_parts(self, function: FunctionType) -> Iterator[Any]:
         cells = [cell.cell_contents for cell in function.__closure__ or ()]
@@ -192,7 +204,7 @@ class _Reach:
                 self._assigns_in_place = True
             elif operation.endswith(("_ATTR", "_METHOD")):
                 self._names.add(step.argval)
-            elif step.opcode in dis.hasname:
+            elif step.opcode in dis.hasname and step.argval.isidentifier():  # else pytest's own
                 yield step.argval
         for constant in code.co_consts:
             if isinstance(constant, CodeType):

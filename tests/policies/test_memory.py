@@ -196,3 +196,31 @@ def test_the_replay_passes_a_counter_and_an_error_that_does_not_depend_on_order(
     for policy in lambda obs: calls.append(0) or lean(obs), lambda obs: 1 // lean(obs):
         assert not order_matters(Actor(policy, LAYOUT), OBS)
     assert 0 < len(calls) < len(OBS)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+@pytest.mark.parametrize("scripted", [False, True])
+def test_a_torch_module_is_judged_by_its_own_code(scripted):
+    torch = pytest.importorskip("torch")
+
+    class Plain(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.layer = torch.nn.Linear(4, 4)
+            self.register_buffer("state", torch.zeros(4))
+
+        def forward(self, x):
+            return torch.tanh(self.layer(x) + self.state)
+
+    class Assigning(Plain):
+        def forward(self, x):
+            self.state = self.layer(x) + self.state
+            return self.state
+
+    class InPlace(Plain):
+        def forward(self, x):
+            return self.state.add_(x)
+
+    for kind in Plain, Assigning, InPlace:
+        net = torch.jit.script(kind()) if scripted else kind()
+        assert is_memoryless(Actor(net, LAYOUT)) == (kind is Plain)

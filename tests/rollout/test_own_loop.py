@@ -257,7 +257,7 @@ def test_a_policy_that_is_stepped_singly_is_called_once_a_step():
 
 def test_a_write_that_the_code_does_not_show_is_caught_by_the_replay():
     total = np.zeros(4)
-    policy = lambda obs: int(np.add(total, obs, total)[2] > 0)  # noqa: E731
+    policy = lambda obs: int(np.subtract(obs, total, total)[2] > 0)  # noqa: E731
     assert "may have memory" in run("CartPole-v1", policy, n_steps=4_000, seed=0)[1]
 
 
@@ -313,8 +313,7 @@ def test_masks_in_the_info():
 def test_a_predict_that_takes_only_batches():
     class Model:
         def predict(self, x):
-            if x.ndim != 2:
-                raise ValueError("expected a batch")
+            assert x.ndim == 2
             return (x[:, 2] + x[:, 3] > 0).astype(int)
 
     data = collect(gym.make("CartPole-v1"), Model(), n_steps=100, seed=0)
