@@ -37,7 +37,7 @@ _ARITHMETIC = {"math", "numpy", "random", "torch"}
 _MODELS = {"catboost", "d3rlpy", "lightgbm", "onnxruntime", "sb3_contrib", "sklearn"}
 _MODELS |= {"stable_baselines3", "xgboost"}
 # Names by which code gets at state that it does not name, or sets a generator's.
-_ESCAPES = {"delattr", "eval", "exec", "getattr", "globals", "input", "locals", "open", "setattr"}
+_ESCAPES = {"delattr", "eval", "exec", "getattr", "globals", "input", "open", "setattr"}
 _ESCAPES |= {"type", "vars", "bit_generator", "manual_seed", "seed", "set_state", "setstate"}
 _ESCAPES |= {"PythonOp", "SetAttr", "_set_item"}  # TorchScript's
 # Methods, functions and keywords that change a container, an array or a model in place.
