@@ -123,7 +123,7 @@ def _jacobi_lgmres(A: Any, b: Any, C: Any, tol: float) -> Any:
 def _swept_lgmres(A: Any, b: Any, C: Any, tol: float) -> Any:
     """Give lgmres the change of variables that LPD runs under."""
     # Imported here, because the other checkout's process also imports this file.
-    from gtd_lpd.mspbe.solver.fixed_point import preconditioned
+    from gtd_lpd.mspbe.solver.preconditioning import preconditioned
 
     posed = preconditioned(A, Metric.of(C, whiten_up_to=0), b)
     M = LinearOperator(A.shape, lambda x: posed.pair(x, None), dtype=float)

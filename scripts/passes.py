@@ -19,9 +19,8 @@ from scipy.sparse.linalg import LinearOperator
 from threadpoolctl import threadpool_limits
 
 import gtd_lpd as gl
-from gtd_lpd.mspbe.solver.fixed_point import solve_fixed_point
 from gtd_lpd.mspbe.solver.metric import Metric
-from gtd_lpd.mspbe.solver.penalised import solve_penalised
+from gtd_lpd.mspbe.solver.solve import solve_by_lpd
 from gtd_lpd.mspbe.solver.system import Settings, System
 from gtd_lpd_envs import reference_policy
 from scripts.gradient_td import Array, Runs, Sample, gradient_td, variance_reduced
@@ -101,9 +100,8 @@ def streamed_lpd(sample: Sample, rho: float, n_iter: int) -> tuple[int, Array]:
     phi, ahead, rewards = sample
     A, C, zero = Streamed(phi, phi - ahead), Streamed(phi, phi), np.zeros(phi.shape[1])
     system = System(A, phi.T @ rewards / len(phi), C, zero)
-    solve = solve_penalised if rho else solve_fixed_point
     settings = Settings(rho, tol=0.0, max_iter=n_iter)
-    weights = solve(system, Metric.of(C, whiten_up_to=0), settings, zero).weights
+    weights, _ = solve_by_lpd(system, Metric.of(C, whiten_up_to=0), settings, zero)
     return 1 + A.passes + C.passes, weights
 
 

@@ -6,8 +6,7 @@ This package needs only NumPy and SciPy, and knows nothing of reinforcement lear
 from gtd_lpd.saddle import prox
 from gtd_lpd.saddle.examples import random_quadratic, robust_least_squares
 from gtd_lpd.saddle.loop import DivergenceError, Iterate, Solution
-from gtd_lpd.saddle.problem import SaddleProblem
-from gtd_lpd.saddle.smooth import Quadratic, Smooth
+from gtd_lpd.saddle.problem import Quadratic, SaddleProblem, Smooth
 from gtd_lpd.saddle.solver import solve
 
 __all__ = [

@@ -7,8 +7,7 @@ from numpy.typing import ArrayLike
 from gtd_lpd._arrays import Matrix, Vector
 from gtd_lpd._checks import check_int, check_real
 from gtd_lpd.saddle.linalg import as_matrix, as_vector, check_adjoint, operator
-from gtd_lpd.saddle.problem import SaddleProblem
-from gtd_lpd.saddle.smooth import Quadratic
+from gtd_lpd.saddle.problem import Quadratic, SaddleProblem
 
 
 def random_quadratic(

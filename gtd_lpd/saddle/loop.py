@@ -1,4 +1,4 @@
-"""The one loop that drives every method: it measures, records and decides when to stop."""
+"""Running any method to a tolerance: measuring, recording and deciding when to stop."""
 
 import math
 from collections.abc import Callable, Generator, Sequence
@@ -11,7 +11,7 @@ from gtd_lpd._arrays import Vector
 from gtd_lpd.saddle.problem import Point
 
 
-class Check(NamedTuple):
+class Measured(NamedTuple):
     """A point whose residual has been measured."""
 
     n_iter: int
@@ -21,8 +21,7 @@ class Check(NamedTuple):
 
 # A method yields its iterate and its running average after each step. It is sent the result of
 # the check that followed, if there was one. It may give up by returning.
-Candidates = Sequence[Point]
-Method = Generator[Candidates, Check | None, Any]
+Method = Generator[Sequence[Point], Measured | None, Any]
 OnCheck = Callable[[int, float, float], object]  # is told n_iter, the residual and tol
 
 # A check costs about as much as a step, so checks thin out as a run grows: the gap between them
@@ -77,28 +76,41 @@ class Solution(Iterate):
     mode: str | None
 
 
+class SaddleRun(NamedTuple):
+    """A method that is ready to go, and how it is judged.
+
+    Attributes
+    ----------
+    mode
+        LPD's; None for other methods.
+    keep_best
+        Return the best point checked, not the last.
+    judge_average
+        Check the running average as well as the iterate.
+    """
+
+    method: Method
+    start: Point
+    residual: Callable[[Point], float]
+    mode: str | None
+    keep_best: bool = False
+    judge_average: bool = False
+
+
 def drive(
-    method: Method,
-    start: Point,
-    residual: Callable[[Point], float],
+    run: SaddleRun,
     *,
     tol: float,
     max_iter: int,
-    mode: str | None,
-    keep_best: bool,
-    judge_average: bool = False,
     callback: Callable[[Iterate], object] | None = None,
     on_check: OnCheck | None = None,
 ) -> Solution:
-    """Run `method` until the residual reaches `tol`.
-
-    `keep_best` returns the best point checked, not the last. `judge_average` checks the running
-    average as well as the iterate.
-    """
-    chosen = Check(0, start, residual(start))
+    """Iterate until the residual reaches `tol`, or the method gives up."""
+    method, start, residual, mode, keep_best, judge_average = run
+    chosen = Measured(0, start, residual(start))
     history = [(0, chosen.residual)]
     limit = _DIVERGED * max(chosen.residual, 1.0)
-    candidates: Candidates = (start, start)
+    candidates: Sequence[Point] = (start, start)
     check, n_iter, due = None, 0, _MIN_GAP
     stop = tol > 0 and chosen.residual <= tol
     while not stop:
@@ -118,7 +130,7 @@ def drive(
         if n_iter >= due or stop:
             due = n_iter + min(max(int(_GAP_SHARE * n_iter), _MIN_GAP), _MAX_GAP)
             with np.errstate(over="ignore", invalid="ignore"):
-                checks = [Check(n_iter, p, residual(p)) for p in candidates[: 1 + judge_average]]
+                checks = [Measured(n_iter, p, residual(p)) for p in candidates[: 1 + judge_average]]
             check = min(checks, key=lambda c: c.residual)
             if not check.residual <= limit:
                 raise DivergenceError(
@@ -140,11 +152,6 @@ def drive(
         history=np.array(history, dtype=float),
         mode=mode,
     )
-
-
-def blend(old: Point, new: Point, share: float) -> Point:
-    """Return the point `share` of the way from `old` to `new`."""
-    return tuple((1 - share) * a + share * b for a, b in zip(old, new, strict=True))
 
 
 def _copies(point: Point, average: Point) -> tuple[Vector, Vector, Vector, Vector]:

@@ -1,110 +1,165 @@
-"""One step of the Lifted Primal-Dual method, and the paper's way of repeating it.
+"""The Lifted Primal-Dual method and its step sizes, as in the paper.
 
 Source: Thekumparampil, He and Oh, "Lifted Primal-Dual Method for Bilinearly Coupled Smooth
-Minimax Optimization", AISTATS 2022, Algorithm 1. The paper divides both updates by
-1 + eta_x mu_y; here each side takes its own eta and mu.
+Minimax Optimization", AISTATS 2022. Comments give the line numbers of its Algorithm 1.
+
+Every variant of LPD in this package is a `step` for `lpd`, and makes its moves by `update`.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from itertools import count
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import count, repeat
+from typing import NamedTuple
 
 import numpy as np
 
 from gtd_lpd._arrays import Vector
-from gtd_lpd.saddle.loop import Candidates, Method
-from gtd_lpd.saddle.problem import Player, Point
-from gtd_lpd.saddle.steps import Steps, constant_steps, curvatures, direct_steps
+from gtd_lpd.saddle.loop import Measured, Method
+from gtd_lpd.saddle.problem import Player, Point, Prox, curvatures
+
+MODES = ("auto", "sc-sc", "direct", "smoothing")
+LEAST_SMOOTHING = 1e-12  # of a player's curvature; less is lost in rounding
 
 
-@dataclass(frozen=True)
-class Iteration:
-    """The LPD update, as a map on states.
+class PlayerState(NamedTuple):
+    """What a player carries from one iteration to the next, in x's symbols."""
 
-    A state is a (3, size) array with the players side by side. Its rows are the iterate, the
-    running average at which gradients are taken, and the last step's forces, which the next one
-    extrapolates.
+    x: Vector
+    x_bar: Vector  # the running average, at which gradients are taken
+    force: Vector | None = None  # the last iteration's, if there was one
 
-    Attributes
-    ----------
-    players
-        x and y; or one player who stands for both, when they are known to stay equal.
-    columns
-        Each player's part of a state.
-    leader
-        The player who moves first, so that the other answers the new point. None moves both at
-        once, as the paper does.
-    joint_force
-        For a single player: grad(average) + coupling(point), where that is cheaper in one go.
-    """
 
-    players: Sequence[Player]
-    columns: Sequence[slice]
-    leader: int | None = None
-    joint_force: Callable[[Vector, Vector], Vector] | None = None
+class StepSizes(NamedTuple):
+    """One player's, for one iteration. Each eta is inverted, as it is infinite in plain cases."""
 
-    @classmethod
-    def of(cls, players: Sequence[Player], start: Point, leader: int | None) -> "Iteration":
-        """Lay out two players."""
-        return cls(players, (slice(len(start[0])), slice(len(start[0]), None)), leader)
+    theta: float
+    inv_eta: float  # 1 / eta_x, or 1 / eta_y
+    inv_eta_u: float  # 1 / eta_u, or 1 / eta_v
+    mu: float  # the curvature that the update treats exactly
 
-    def start(self, point: Point) -> Vector:
-        """Return the state at `point`. Its first step must have ``fresh=True``."""
-        joined = np.concatenate(point)
-        return np.array([joined, joined, np.zeros_like(joined)])
 
-    def step(
-        self, state: Vector, steps: Sequence[Steps], *, fresh: bool, center: Point | None = None
-    ) -> Vector:
-        """Return the next state.
+# Each of these has an item for each player.
+States = Sequence[PlayerState]
+Sizes = Sequence[StepSizes]
 
-        Any smoothing term is centred on `center`, or else follows the running average, which
-        leaves the problem's own solutions as the fixed points.
-        """
-        new = np.empty_like(state)
-        for i in (1, 0) if self.leader == 1 else range(len(self.players)):
-            player, own, other, s = self.players[i], self.columns[i], self.columns[i - 1], steps[i]
-            point, average, last_force = state[:, own]
-            follows = self.leader not in (None, i)
 
-            if self.joint_force is not None:
-                force = self.joint_force(point, average) - s.mu * average
-            else:
-                force = player.grad(average) - s.mu * average
-                if not follows:
-                    force += player.coupling(state[0, other])
-            if center is not None and s.smoothing:
-                force += s.smoothing * (average - center[i])
-            new[2, own] = force
+def lpd(
+    step: Callable[[States, Sizes], States],
+    start: Point,
+    schedule: Iterable[Sizes],
+    until: Callable[[int, Measured | None], bool] = lambda k, check: False,
+) -> Method:
+    """Run Algorithm 1. In place of K, `until` hears of each k and of any check that followed."""
+    states: States = [PlayerState(x_0, x_bar=x_0) for x_0 in start]  # lines 1 and 2
+    for k, sizes in enumerate(schedule):
+        states = step(states, sizes)  # lines 3 to 7
+        check = yield tuple(s.x for s in states), tuple(s.x_bar for s in states)  # line 8
+        if until(k, check):
+            return check
+    return None
 
-            if not fresh:
-                force += s.t * (force - last_force)
-            if follows:
-                force += player.coupling(new[0, other])
-            step = 1 / (s.inverse + s.mu)
-            new[0, own] = player.prox((s.inverse * point - force) * step, step)
-            new[1, own] = (s.lag * average + new[0, own]) / (s.lag + 1)
-        return new
 
-    def candidates(self, state: Vector) -> Candidates:
-        """Return the iterate and the running average."""
-        return [tuple(row[own] for own in self.columns) for row in state[:2]]
+def textbook_step(f: Player, h: Player, states: States, sizes: Sizes) -> States:
+    """Move both players at once. A force is the coupling's gradient, plus that of line 2's term."""
+    (x, x_bar, _), (y, y_bar, _) = states
+    mu_x, mu_y = sizes[0].mu, sizes[1].mu
+    force_x = f.grad(x_bar) - mu_x * x_bar + f.coupling(y)  # the coupling is A'y
+    force_y = h.grad(y_bar) - mu_y * y_bar + h.coupling(x)  # and here it is -Ax
+    return (
+        update(states[0], force_x, sizes[0], f.prox),  # lines 3, 4 and 6
+        update(states[1], force_y, sizes[1], h.prox),  # lines 3, 5 and 7
+    )
+
+
+def update(state: PlayerState, force: Vector, sizes: StepSizes, prox: Prox) -> PlayerState:
+    """Move one player. The paper misprints its divisor, which holds that player's eta and mu."""
+    (x, x_bar, last_force), (theta, inv_eta, inv_eta_u, mu) = state, sizes
+    # Line 3. A is linear, so this extrapolates the other player's point and the gradient at once.
+    force_tilde = force if last_force is None else force + theta * (force - last_force)
+    # Line 4 or 5: x = P((x - eta force_tilde) / (1 + eta mu)). The prox may reuse its buffer.
+    length = 1 / (inv_eta + mu)
+    x = np.array(prox((inv_eta * x - force_tilde) * length, length), dtype=float)
+    # Line 6 or 7: x_bar = (x_bar + eta_u x) / (1 + eta_u).
+    x_bar = (inv_eta_u * x_bar + x) / (inv_eta_u + 1)
+    return PlayerState(x, x_bar, force)
 
 
 def textbook_lpd(
     players: Sequence[Player], norm: float, start: Point, *, mode: str, tol: float
 ) -> Method:
     """Run the paper's iteration with the paper's step sizes."""
-    iteration = Iteration.of(players, start, None)
-    # The paper smooths in proportion to the accuracy wanted, and accepts the bias.
-    share = max(tol / 10, 1e-12) if mode == "smoothing" else 0.0
-    scales = zip(players, curvatures(players, norm), strict=True)
-    smoothing = [0.0 if player.mu else share * scale for player, scale in scales]
-    state = iteration.start(start)
-    for k in count():
-        if mode == "direct":
-            steps = direct_steps(players, norm, k, alternating=False)
-        elif k == 0:
-            steps = constant_steps(players, norm, smoothing, alternating=False)
-        state = iteration.step(state, steps, fresh=k == 0, center=start)
-        yield iteration.candidates(state)
+    f, h = players
+    if mode == "smoothing":
+        # The paper smooths in proportion to the accuracy wanted, and accepts the bias.
+        share = max(tol / 10, LEAST_SMOOTHING)
+        f, h = (
+            player if player.mu else smoothed(player, share * scale, center)
+            for player, scale, center in zip(players, curvatures(players, norm), start, strict=True)
+        )
+    schedule: Iterable[Sizes]
+    if mode == "direct":
+        schedule = (direct_sizes(f, h, norm, k) for k in count())
+    else:
+        schedule = repeat(sc_sc_sizes(f.L, f.mu, h.L, h.mu, norm))
+    return lpd(partial(textbook_step, f, h), start, schedule)
+
+
+def sc_sc_sizes(L_x: float, mu_x: float, L_y: float, mu_y: float, norm: float) -> Sizes:
+    """Return the constant step sizes for two strongly convex players. `norm` is A's."""
+    root_x, root_y = math.sqrt((L_x - mu_x) / mu_x), math.sqrt((L_y - mu_y) / mu_y)
+    coupling = 2 * norm / math.sqrt(mu_x) / math.sqrt(mu_y)
+    kappa = root_x + coupling + root_y
+    theta = kappa / (kappa + 1)
+    return (
+        StepSizes(theta, mu_x * (root_x + coupling), root_x, mu_x),
+        StepSizes(theta, mu_y * (root_y + coupling), root_y, mu_y),
+    )
+
+
+def direct_sizes(f: Player, h: Player, norm: float, k: int) -> Sizes:
+    """Return the C-SC or SC-C step sizes for iteration k, counted from 0."""
+    theta, on_y = k / (k + 1), leans_on_y(f, h)
+    weak, strong = (f, h) if on_y else (h, f)
+    # The paper's Theorem 3 prints 16 |A| / mu; its appendix's 16 |A|^2 / mu is right.
+    weak_inv_eta = (2 * weak.L + 16 * norm**2 / strong.mu or 1.0) / (k + 1)
+    strong_inv_eta = 2 * (strong.L - strong.mu) / (k + 1) + k * strong.mu / 2
+    sizes = (
+        StepSizes(theta, weak_inv_eta, k / 2, 0.0),
+        StepSizes(theta, strong_inv_eta, k / 2, strong.mu),
+    )
+    return sizes if on_y else sizes[::-1]
+
+
+def leans_on_y(f: Player, h: Player) -> bool:
+    """Return whether the direct steps use y's strong convexity: it is the better conditioned."""
+    return h.mu > 0 and h.mu * f.L >= f.mu * h.L
+
+
+def smoothed(player: Player, curvature: float, center: Vector) -> Player:
+    """Add curvature |x - center|^2 / 2 to a player's term."""
+    return replace(
+        player,
+        grad=lambda x: player.grad(x) + curvature * (x - center),
+        L=player.L + curvature,
+        mu=player.mu + curvature,
+    )
+
+
+def choose_mode(mode: str, players: Sequence[Player]) -> str:
+    """Resolve "auto", and refuse a mode that the problem does not allow."""
+    f, h = players
+    allowed = ["smoothing"]
+    if f.mu > 0 or h.mu > 0:
+        allowed.insert(0, "direct")
+    if f.mu > 0 and h.mu > 0:
+        allowed.insert(0, "sc-sc")
+    if mode == "auto":
+        return allowed[0]
+    if mode not in allowed:
+        raise ValueError(
+            f"mode={mode!r} needs mu > 0 for {'both f and' if mode == 'sc-sc' else 'f or'} h, "
+            f"got {f.mu:g} and {h.mu:g}; use mode={' or '.join(map(repr, allowed))}"
+        )
+    return mode

@@ -14,75 +14,75 @@ import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
 from gtd_lpd._arrays import Vector
-from gtd_lpd.saddle.accelerated import accelerated, restarted
-from gtd_lpd.saddle.loop import Check, Method, OnCheck, Solution, drive
-from gtd_lpd.saddle.lpd import Iteration
-from gtd_lpd.saddle.problem import Player, Prox, no_prox
-from gtd_lpd.saddle.steps import constant_steps, shared_direct_steps
+from gtd_lpd.saddle.acceleration import accelerated, restarted
+from gtd_lpd.saddle.loop import Measured, Method, SaddleRun
+from gtd_lpd.saddle.lpd import Sizes, States, StepSizes, sc_sc_sizes, update
+from gtd_lpd.saddle.problem import Prox, no_prox
 
 # Steps are sized for these shares of M's norm, as L and as |N|. Acceleration deals with the few
 # stiffer directions in fewer iterations than steps that are safe for them would take.
 _BULK, _SKEW = 0.2, 0.5
 _CYCLE = 4  # direct steps between restarts; acceleration gains less from longer cycles
 _POWER_STEPS, _MARGIN = 4, 1.2  # so few steps find most of the norm, and the margin the rest
+# Iterations in which to halve the residual. Unless M is whitened, the tail is slow by nature, and
+# least squares would be slower still.
+PATIENCE = 5000
 _LANCZOS_STEPS = 8  # they find the bottom of the spectrum's bulk, not its few outliers
 
 PairProduct = Callable[[Vector, Vector | None], Vector]  # (p, q) -> Mp + M'q; None is 0
 
 
-def solve_mirrored(
+def mirrored_run(
     pair: PairProduct,
     b: Vector,
     residual: Callable[[Vector], float],
     *,
-    tol: float,
-    max_iter: int,
-    patience: int,
+    patience: int = PATIENCE,
     mode: str = "smoothing",
     mu: float = 0.0,
     norm: float | None = None,
     start: Vector | None = None,
     prox: Prox = no_prox,
-    on_check: OnCheck | None = None,
-) -> Solution:
-    """Solve Mx = b by accelerated LPD, from 0 by default.
+) -> SaddleRun:
+    """Set up accelerated LPD on Mx = b, from 0 by default.
 
     It gives up when `patience` iterations fail to halve the residual. The sc-sc steps need
     `mu`, which may be an estimate: it changes the steps, but not their fixed point. `norm` is
     M's `rough_norm`, if the caller has it already.
     """
-    zero = np.zeros_like(b)
-    first = Check(0, (zero if start is None else start,), math.inf)
+    first = Measured(0, (np.zeros_like(b) if start is None else start,), math.inf)
 
-    def force(point: Vector, average: Vector) -> Vector:
-        forward = (average + point) * 0.5
-        return pair(forward, forward - point) - b
+    def step(states: States, sizes: Sizes) -> States:
+        ((x, x_bar, _),) = states
+        # The gradient S x_bar - b and the coupling N x, in one pass over M.
+        middle = (x_bar + x) * 0.5
+        force = pair(middle, middle - x) - b - sizes[0].mu * x_bar
+        return [update(states[0], force, sizes[0], prox)]
 
     def method() -> Method:
         if mode == "sc-sc" and not mu > 0:
             return
         size = norm or rough_norm(pair, len(b))
         L, skew = max(_BULK * size, mu), _SKEW * size
-        player = Player(lambda x: force(zero, x), L, mu, lambda x: force(x, zero) + b, prox)
-        iteration = Iteration([player], [slice(None)], joint_force=force)
         if mode == "direct":
-            schedule = [shared_direct_steps(L, skew, k) for k in range(_CYCLE)]
-            yield from restarted(iteration, schedule, first, patience)
+            schedule = [_direct_sizes(L, skew, k) for k in range(_CYCLE)]
+            yield from restarted(step, schedule, first, patience)
         else:
-            smoothing = L if mode == "smoothing" else 0.0
-            steps = constant_steps([player], skew, [smoothing], alternating=False)
-            yield from accelerated(iteration, steps, first, patience)
+            # Smoothing that is centred on the running average changes the steps, but no gradient.
+            high, low = (L + L, mu + L) if mode == "smoothing" else (L, mu)
+            sizes = sc_sc_sizes(high, low, high, low, skew)[:1]
+            yield from accelerated(step, sizes, first, patience, damped=prox is not no_prox)
 
-    return drive(
-        method(),
-        first.point,
-        lambda point: residual(point[0]),
-        tol=tol,
-        max_iter=max_iter,
-        mode=mode,
-        keep_best=True,
-        on_check=on_check,
-    )
+    return SaddleRun(method(), first.point, lambda point: residual(point[0]), mode, keep_best=True)
+
+
+def _direct_sizes(L: float, norm: float, k: int) -> Sizes:
+    """Return the direct step sizes for two players who mirror each other, and so share one step.
+
+    The paper lengthens one player's step with k and shortens the other's. Their product, which is
+    what the coupling limits, stays the same; here each gets its root.
+    """
+    return [StepSizes(k / (k + 1), 2 * L / (k + 1) + 2 * norm, k / 2, 0.0)]
 
 
 def rough_norm(pair: PairProduct, size: int) -> float:

@@ -3,18 +3,16 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from gtd_lpd._checks import check_choice, check_int, check_real
 from gtd_lpd.saddle.linalg import as_vector
-from gtd_lpd.saddle.loop import Iterate, OnCheck, Solution, drive
-from gtd_lpd.saddle.lpd import textbook_lpd
-from gtd_lpd.saddle.practical import practical_lpd
-from gtd_lpd.saddle.problem import Point, SaddleProblem, players_of
+from gtd_lpd.saddle.loop import Iterate, SaddleRun, Solution, drive
+from gtd_lpd.saddle.lpd import MODES, choose_mode, textbook_lpd
+from gtd_lpd.saddle.practical import practical_run
+from gtd_lpd.saddle.problem import SaddleProblem, players_of
+from gtd_lpd.saddle.residual import ProxResidual, nearest_feasible
 from gtd_lpd.saddle.rivals import RIVALS
-from gtd_lpd.saddle.steps import MODES, choose_mode, without_faint_mu
-from gtd_lpd.saddle.stopping import Residual, nearest_feasible
 
 
 def solve(
@@ -86,56 +84,19 @@ def solve(
 
     players, norm, (m, n) = players_of(problem), problem.norm_A, problem.A.shape
     start = nearest_feasible(players, (as_vector("x0", x0, n), as_vector("y0", y0, m)))
-    if method == "lpd" and not textbook:
-        solution = solve_until(
-            problem, None, mode=mode, tol=tol, max_iter=max_iter, start=start, callback=callback
-        )
-        # Acceleration extrapolates the averages, which can take them past a constraint.
-        x_avg, y_avg = nearest_feasible(players, (solution.x_avg, solution.y_avg))
-        return replace(solution, x_avg=x_avg, y_avg=y_avg)
-    ran = choose_mode(mode, players) if method == "lpd" else None
-    return drive(
-        textbook_lpd(players, norm, start, mode=ran, tol=tol)
-        if ran
-        else RIVALS[method](problem, start),
-        start,
-        Residual(players, norm, start),
-        tol=tol,
-        max_iter=max_iter,
-        mode=ran,
-        keep_best=False,
-        callback=callback,
-    )
-
-
-def solve_until(
-    problem: SaddleProblem,
-    residual: Callable[[Point], float] | None,
-    *,
-    mode: str,
-    tol: float,
-    max_iter: int,
-    start: Point | None = None,
-    callback: Callable[[Iterate], object] | None = None,
-    on_check: OnCheck | None = None,
-) -> Solution:
-    """Run the default LPD on checked arguments, judged by the caller's own residual if given."""
-    players, norm = list(players_of(problem)), problem.norm_A
-    start = start or (np.zeros(problem.A.shape[1]), np.zeros(problem.A.shape[0]))
-    residual = residual or Residual(players, norm, start)
-    if mode == "auto":
-        players = without_faint_mu(players)
-    mode = choose_mode(mode, players)
-    return drive(
-        practical_lpd(players, norm, start, mode=mode),
-        start,
-        residual,
-        tol=tol,
-        max_iter=max_iter,
-        mode=mode,
-        keep_best=True,
-        # An average of prox outputs would lose their exact zeros.
-        judge_average=mode == "direct" and not (problem.prox_x or problem.prox_y),
-        callback=callback,
-        on_check=on_check,
-    )
+    practical = method == "lpd" and not textbook
+    if practical:
+        run = practical_run(problem, mode, start=start)
+    elif method == "lpd":
+        mode = choose_mode(mode, players)
+        steps = textbook_lpd(players, norm, start, mode=mode, tol=tol)
+        run = SaddleRun(steps, start, ProxResidual(players, norm, start), mode)
+    else:
+        steps = RIVALS[method](problem, start)
+        run = SaddleRun(steps, start, ProxResidual(players, norm, start), mode=None)
+    solution = drive(run, tol=tol, max_iter=max_iter, callback=callback)
+    if not practical:
+        return solution
+    # Acceleration extrapolates the averages, which can take them past a constraint.
+    x_avg, y_avg = nearest_feasible(players, (solution.x_avg, solution.y_avg))
+    return replace(solution, x_avg=x_avg, y_avg=y_avg)

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from gtd_lpd.saddle import DivergenceError, Quadratic, SaddleProblem, prox
-from gtd_lpd.saddle.loop import drive
+from gtd_lpd.saddle.loop import SaddleRun, drive
+from gtd_lpd.saddle.lpd import choose_mode, direct_sizes, sc_sc_sizes
 from gtd_lpd.saddle.problem import Player, no_prox, players_of
-from gtd_lpd.saddle.steps import choose_mode, constant_steps, direct_steps
-from gtd_lpd.saddle.stopping import Residual
+from gtd_lpd.saddle.residual import ProxResidual
 from tests.saddle.common import planted
 
 
@@ -16,23 +16,23 @@ def players(*constants):
 
 
 def test_constant_steps():
-    # The lags are sqrt(10 - 1) and sqrt(5 - 1); the coupling is 2 * 6 / sqrt(4); kappa is 11.
-    x, y = constant_steps(players((1, 10), (4, 20)), 6, (0, 0), alternating=False)
-    assert x == pytest.approx((11 / 12, 9, 3, 1, 0))
-    assert y == pytest.approx((11 / 12, 32, 2, 4, 0))
+    # The roots are sqrt(10 - 1) and sqrt(5 - 1); the coupling is 2 * 6 / sqrt(4); kappa is 11.
+    x, y = sc_sc_sizes(L_x=10, mu_x=1, L_y=20, mu_y=4, norm=6)
+    assert x == pytest.approx((11 / 12, 9, 3, 1))
+    assert y == pytest.approx((11 / 12, 32, 2, 4))
 
 
 def test_infinite_steps_have_the_inverse_zero():
-    x, _ = constant_steps(players((2, 2), (3, 3)), 0, (0, 0), alternating=False)
-    _, y = direct_steps(players((0, 1), (3, 3)), 1, 0, alternating=False)
+    x, _ = sc_sc_sizes(L_x=2, mu_x=2, L_y=3, mu_y=3, norm=0)
+    _, y = direct_sizes(*players((0, 1), (3, 3)), 1, 0)
     assert x[:3] == y[:3] == (0, 0, 0)
 
 
 def test_direct_steps_square_the_norm_and_follow_the_strong_side():
-    steps = direct_steps(players((0, 4), (2, 6)), 3, 3, alternating=False)
-    assert steps[0] == pytest.approx((3 / 4, (8 + 16 * 9 / 2) / 4, 1.5, 0, 0))
-    assert steps[1] == pytest.approx((3 / 4, 8 / 4 + 3, 1.5, 2, 0))
-    assert direct_steps(players((2, 6), (0, 4)), 3, 3, alternating=False) == steps[::-1]
+    steps = direct_sizes(*players((0, 4), (2, 6)), 3, 3)
+    assert steps[0] == pytest.approx((3 / 4, (8 + 16 * 9 / 2) / 4, 1.5, 0))
+    assert steps[1] == pytest.approx((3 / 4, 8 / 4 + 3, 1.5, 2))
+    assert direct_sizes(*players((2, 6), (0, 4)), 3, 3) == steps[::-1]
 
 
 @pytest.mark.parametrize(
@@ -45,7 +45,7 @@ def test_an_impossible_mode_names_the_possible_ones(mode, mu, advice):
 
 
 def residual_of(problem, start):
-    return Residual(players_of(problem), problem.norm_A, start)
+    return ProxResidual(players_of(problem), problem.norm_A, start)
 
 
 def test_residual_runs_from_one_at_the_origin_to_zero_at_the_solution():
@@ -68,11 +68,11 @@ def test_residual_vanishes_on_an_active_constraint():
     assert residual((zero + 2, zero)) < 1e-14
 
 
-def run(values, **options):
+def run(values, tol=1e-3, keep_best=False):
     """Drive a method whose iterates are `values`, each of which is its own residual."""
     method = ([(np.array([value]),)] * 2 for value in values)
-    options = {"tol": 1e-3, "max_iter": 30, "mode": None, "keep_best": False} | options
-    return drive(method, (np.ones(1),), lambda point: float(point[0][0]), **options)
+    ready = SaddleRun(method, (np.ones(1),), lambda point: float(point[0][0]), None, keep_best)
+    return drive(ready, tol=tol, max_iter=30)
 
 
 def test_loop_stops_at_the_first_check_within_tol():

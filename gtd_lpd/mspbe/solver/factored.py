@@ -16,7 +16,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from gtd_lpd._arrays import Matrix, Vector, row_blocks
 from gtd_lpd._checks import refuse_if_large
 from gtd_lpd.mspbe.solver import kernels
-from gtd_lpd.mspbe.solver.scan import Scan
+from gtd_lpd.mspbe.solver.kernels import Scan
 from gtd_lpd.saddle.linalg import to_dense
 
 _BLOCK_ENTRIES = 4_000_000  # of a dense temporary: 32 MB

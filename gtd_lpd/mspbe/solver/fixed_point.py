@@ -5,103 +5,52 @@ and may use the mirrored saddle problem, which is far better conditioned than th
 usual one takes over where that fails, as it can off-policy.
 """
 
-from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
 
 import numpy as np
-import scipy.sparse as sp
 
 from gtd_lpd._arrays import Matrix, Vector
-from gtd_lpd.mspbe.solver.kernels import as_csr, pair_product, triangular_solves
+from gtd_lpd.mspbe.solver.kernels import pair_product
 from gtd_lpd.mspbe.solver.metric import Metric, sandwich
-from gtd_lpd.mspbe.solver.scaling import equilibrated, scaled_pair, scales
-from gtd_lpd.mspbe.solver.sweeps import Swept
-from gtd_lpd.mspbe.solver.system import Settings, System, reference_norm
-from gtd_lpd.mspbe.solver.turns import PATIENCE, Attempt, in_turn
-from gtd_lpd.saddle import SaddleProblem, Smooth
-from gtd_lpd.saddle.mirrored import PairProduct, solve_mirrored
-from gtd_lpd.saddle.problem import Point
-from gtd_lpd.saddle.solver import solve_until
+from gtd_lpd.mspbe.solver.preconditioning import Preconditioned, preconditioned
+from gtd_lpd.mspbe.solver.system import Form, Settings, System, reference_norm
+from gtd_lpd.saddle.mirrored import PATIENCE, mirrored_run
+from gtd_lpd.saddle.practical import practical_run
+from gtd_lpd.saddle.problem import Point, SaddleProblem, Smooth
 
 # Below this angle, a residual that A cannot reduce marks a least-squares minimum.
 _ORTHOGONAL = 1e-10
 _WHITENED_PATIENCE = 600  # iterations; after whitening, a sound problem needs far fewer
 
 
-class Preconditioned(NamedTuple):
-    """A theta = b as Mx = c, in variables that suit LPD."""
-
-    pair: PairProduct
-    c: Vector
-    weights: Callable[[Vector], Vector]  # from x
-    norm: float | None = None  # M's, if it is known
-
-
-def solve_fixed_point(system: System, metric: Metric, settings: Settings, start: Vector) -> Attempt:
-    """Return the weights, and how the solve went."""
-    tol, max_iter = settings.limits(system, metric)
+def fixed_point_forms(
+    system: System, metric: Metric, settings: Settings, start: Vector, tol: float
+) -> Iterator[Form]:
+    """Yield the mirrored form, and then the usual one."""
     mode, W = "direct" if settings.mode == "direct" else "smoothing", metric.W
     error = system.b - system.A @ start
     reference = reference_norm(system, metric, start, error, tol)
     # Solving for the change from the start, at unit size, frees the steps of the rewards' scale.
-    target = error / reference
+    target, transpose = error / reference, W.T
     whitened = sandwich(W, system.A, W) if metric.dense else None
+    if whitened is None:
+        posed = preconditioned(system.A, metric, target)
+    else:
+        posed = Preconditioned(pair_product(whitened), transpose @ target, W.dot)
 
-    def mirrored(budget: int) -> Attempt:
+    def residual(x: Vector) -> float:
         if whitened is not None:
-            problem = Preconditioned(pair_product(whitened), W.T @ target, W.dot)
-        else:
-            problem = preconditioned(system.A, metric, target)
+            return float(np.linalg.norm(whitened @ x - posed.c))
+        reached = system.A @ posed.weights(x) if x.any() else 0.0
+        return float(np.linalg.norm(transpose @ (reached - target)))
 
-        transpose = W.T
+    patience = _WHITENED_PATIENCE if metric.exact else PATIENCE
+    run = mirrored_run(posed.pair, posed.c, residual, mode=mode, norm=posed.norm, patience=patience)
+    yield Form(run, lambda x: start + reference * posed.weights(x))
 
-        def residual(x: Vector) -> float:
-            if whitened is not None:
-                return float(np.linalg.norm(whitened @ x - problem.c))
-            reached = system.A @ problem.weights(x) if x.any() else 0.0
-            return float(np.linalg.norm(transpose @ (reached - target)))
-
-        solution = solve_mirrored(
-            problem.pair,
-            problem.c,
-            residual,
-            mode=mode,
-            norm=problem.norm,
-            tol=tol,
-            max_iter=budget,
-            patience=_WHITENED_PATIENCE if metric.exact else PATIENCE,
-            on_check=settings.on_check,
-        )
-        return Attempt(start + reference * problem.weights(solution.x), solution)
-
-    def usual(budget: int) -> Attempt:
-        M = sandwich(W, system.A, W) if whitened is None else whitened
-        problem, residual = _least_squares(M, W.T @ target, metric.exact, tol)
-        solution = solve_until(
-            problem, residual, mode=mode, tol=tol, max_iter=budget, on_check=settings.on_check
-        )
-        return Attempt(start + reference * (W @ solution.x), solution)
-
-    return in_turn(mirrored, usual, max_iter)
-
-
-def preconditioned(A: Matrix, metric: Metric, target: Vector) -> Preconditioned:
-    """Pose A theta = target where there is no dense whitening."""
-    # A table gets its own scales, which keep its symmetric part positive off-policy.
-    if sp.issparse(A) and not metric.exact:
-        A = as_csr(A)
-        rows = columns = equilibrated(A, metric.diagonal)
-        if sweep := triangular_solves(A, rows):
-            swept = Swept(sweep, rows, A.diagonal())
-            return Preconditioned(swept.pair, swept.left(target), swept.right, swept.norm)
-    else:
-        rows, columns = scales(A, metric.diagonal)
-    if np.array_equal(rows, columns):
-        pair = scaled_pair(pair_product(A), rows)
-    else:
-        pair = pair_product(sp.csr_array(sp.diags_array(rows) @ A @ sp.diags_array(columns)))
-    return Preconditioned(pair, rows * target, partial(np.multiply, columns))
+    M = sandwich(W, system.A, W) if whitened is None else whitened
+    problem, misfit = _least_squares(M, transpose @ target, metric.exact, tol)
+    yield Form(practical_run(problem, mode, residual=misfit), lambda x: start + reference * (W @ x))
 
 
 def _least_squares(

@@ -1,14 +1,16 @@
-"""Several sparse products in one pass: by `_kernels.c` if it was compiled, and by SciPy if not.
+"""Sparse products, sweeps and scans: by `_kernels.c` if it was compiled, and by SciPy if not.
 
 The two agree to rounding. The compiled code trusts its arguments, so they are checked here.
 """
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from importlib import import_module
 from types import ModuleType
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg.lapack import dtbtrs
 
 from gtd_lpd._arrays import Matrix, Vector
 from gtd_lpd.saddle.mirrored import PairProduct
@@ -95,6 +97,36 @@ def multiply_transposed(A: Matrix, vectors: Sequence[Vector]) -> Sequence[Vector
     out = np.zeros((A.shape[1], width))
     compiled.scatter(*parts, np.array(vectors, dtype=float), out, width)
     return list(out.T)
+
+
+class Scan:
+    """The recurrence z[t] = x[t] + carry[t] z[t - 1] and its transpose.
+
+    It gives eligibility traces forwards, and returns backwards.
+    """
+
+    def __init__(self, carry: Vector) -> None:
+        self._carry = np.array(carry, dtype=float)
+
+    def forward(self, x: Vector) -> Vector:
+        """Return z, for a vector or for each column of a matrix."""
+        return self._run(x, backwards=False)
+
+    def backward(self, x: Vector) -> Vector:
+        """Return g with g[t] = x[t] + carry[t + 1] g[t + 1]; discounted returns, for one."""
+        return self._run(x, backwards=True)
+
+    def _run(self, x: Vector, *, backwards: bool) -> Vector:
+        if compiled is None or np.shape(x) != self._carry.shape:
+            return dtbtrs(self._bands, x, trans="N" if backwards else "T", diag="U")[0]
+        z = np.array(x, dtype=float)
+        compiled.scan(self._carry, z, backwards)
+        return z
+
+    @cached_property
+    def _bands(self) -> Vector:
+        """The recurrence as a banded triangular matrix."""
+        return np.array([-self._carry, np.ones_like(self._carry)], order="F")
 
 
 def _parts(A: Matrix) -> tuple[Vector, ...] | None:

@@ -1,7 +1,6 @@
 """Minimising the MSPBE of given A, b and C."""
 
 import math
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -10,13 +9,15 @@ from scipy.sparse.linalg import LinearOperator
 from sklearn.exceptions import ConvergenceWarning
 
 from gtd_lpd._arrays import Matrix, Vector
+from gtd_lpd._notes import warn
 from gtd_lpd._threads import one_blas_thread
-from gtd_lpd.mspbe.solver.fixed_point import solve_fixed_point
+from gtd_lpd.mspbe.solver.fixed_point import fixed_point_forms
 from gtd_lpd.mspbe.solver.lstd import SOLVED, solve_directly
 from gtd_lpd.mspbe.solver.metric import ALWAYS_WHITEN, MAX_WHITEN, Metric
-from gtd_lpd.mspbe.solver.penalised import solve_penalised
+from gtd_lpd.mspbe.solver.penalised import penalised_forms
 from gtd_lpd.mspbe.solver.system import MSPBEFit, Settings, System
 from gtd_lpd.saddle.linalg import as_matrix, as_vector, to_dense
+from gtd_lpd.saddle.loop import Solution, drive
 
 _ROUGH_TOL = 1e-3  # so few digits do not repay whitening
 _MAX_L1 = 1e100  # times b: it zeroes every weight, and stays finite
@@ -88,20 +89,6 @@ def solve_mspbe(
     return fit
 
 
-def _whitening_limit(system: System, settings: Settings) -> int:
-    """Return the most features that are worth whitening, whose cost grows cubically."""
-    if isinstance(system.C, np.ndarray):
-        return MAX_WHITEN  # all is dense anyway
-    # Diagonal scaling gets the first few digits sooner, if a prior keeps the problem regular.
-    regular = settings.solver == "lpd" and system.floor > 0
-    if settings.penalised:
-        # Here the metric changes the answer, so only a rough fit goes without whitening.
-        return 0 if regular and (settings.tol or system.loose_tol) >= _ROUGH_TOL else MAX_WHITEN
-    if settings.mode == "direct" and not regular:
-        return MAX_WHITEN
-    return 0 if regular and (settings.tol or 0.0) >= _ROUGH_TOL else ALWAYS_WHITEN
-
-
 @one_blas_thread()  # so that the weights do not depend on the number of cores
 def minimise(system: System, settings: Settings, start: Vector) -> MSPBEFit:
     """Solve, and only report whether it converged."""
@@ -122,8 +109,7 @@ def minimise(system: System, settings: Settings, start: Vector) -> MSPBEFit:
         converged = residual <= max(settings.limits(system, metric)[0], SOLVED)
         n_iter, mode, history = 0, "lstd", np.array([[0.0, residual]])
     else:
-        method = solve_penalised if settings.penalised else solve_fixed_point
-        weights, s = method(scaled, metric, settings, start / unit)
+        weights, s = solve_by_lpd(scaled, metric, settings, start / unit)
         converged, residual, history = s.converged, s.residual, s.history
         n_iter, mode = s.n_iter, str(s.mode)
     with np.errstate(over="ignore"):
@@ -131,6 +117,41 @@ def minimise(system: System, settings: Settings, start: Vector) -> MSPBEFit:
     if not np.isfinite(weights).all():
         converged, residual = False, math.inf
     return MSPBEFit(weights, converged, n_iter, mode, residual, history, system, metric)
+
+
+def _whitening_limit(system: System, settings: Settings) -> int:
+    """Return the most features that are worth whitening, whose cost grows cubically."""
+    if isinstance(system.C, np.ndarray):
+        return MAX_WHITEN  # all is dense anyway
+    # Diagonal scaling gets the first few digits sooner, if a prior keeps the problem regular.
+    regular = settings.solver == "lpd" and system.floor > 0
+    if settings.penalised:
+        # Here the metric changes the answer, so only a rough fit goes without whitening.
+        return 0 if regular and (settings.tol or system.loose_tol) >= _ROUGH_TOL else MAX_WHITEN
+    if settings.mode == "direct" and not regular:
+        return MAX_WHITEN
+    return 0 if regular and (settings.tol or 0.0) >= _ROUGH_TOL else ALWAYS_WHITEN
+
+
+def solve_by_lpd(
+    system: System, metric: Metric, settings: Settings, start: Vector
+) -> tuple[Vector, Solution]:
+    """Run LPD on one form of the problem, and on the next if it gives up. Keep the best answer."""
+    tol, max_iter = settings.limits(system, metric)
+    if settings.penalised:
+        forms = penalised_forms(system, metric, settings, start)
+    else:
+        forms = fixed_point_forms(system, metric, settings, start, tol)
+    attempts, histories, n_iter = [], [], 0
+    for form in forms:
+        solution = drive(form.run, tol=tol, max_iter=max_iter - n_iter, on_check=settings.on_check)
+        attempts.append((form.weights(solution.x), solution))
+        histories.append(solution.history + np.array([n_iter, 0]))
+        n_iter += solution.n_iter
+        if solution.converged or n_iter == max_iter:
+            break
+    weights, best = min(reversed(attempts), key=lambda attempt: attempt[1].residual)
+    return weights, replace(best, n_iter=n_iter, history=np.vstack(histories))
 
 
 def warn_if_unconverged(fit: MSPBEFit, settings: Settings) -> None:
@@ -150,4 +171,4 @@ def warn_if_unconverged(fit: MSPBEFit, settings: Settings) -> None:
             + (", or use mode='auto'" if settings.mode != "auto" else "")
             + (", or use solver='lstd'" if settings.l1 == 0 else "")
         )
-    warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    warn(message, ConvergenceWarning)

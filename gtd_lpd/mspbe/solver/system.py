@@ -1,7 +1,9 @@
 """An MSPBE problem, and what a solver is asked and answers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.linalg import cg
@@ -9,8 +11,8 @@ from scipy.sparse.linalg import cg
 from gtd_lpd._arrays import Matrix, Vector
 from gtd_lpd._checks import check_choice, check_int, check_real
 from gtd_lpd.mspbe.solver.metric import Metric, sandwich
-from gtd_lpd.saddle.loop import OnCheck
-from gtd_lpd.saddle.steps import MODES
+from gtd_lpd.saddle.loop import OnCheck, SaddleRun
+from gtd_lpd.saddle.lpd import MODES
 
 _TIGHT_TOL, _LOOSE_TOL = 1e-10, 1e-4  # many digits come cheaply only after whitening
 _WHITENED_MAX_ITER, _MAX_ITER = 200_000, 20_000
@@ -90,6 +92,13 @@ class Settings:
             tol = max(tol, min(tol**2 / _SHORT_HORIZON_TOL, _MAX_PENALISED_TOL))
         max_iter = _WHITENED_MAX_ITER if metric.exact else _MAX_ITER
         return tol if self.tol is None else self.tol, self.max_iter or max_iter
+
+
+class Form(NamedTuple):
+    """A saddle problem with the MSPBE's minimiser, ready for LPD."""
+
+    run: SaddleRun
+    weights: Callable[[Vector], Vector]  # from the solution's x
 
 
 @dataclass(frozen=True, eq=False)

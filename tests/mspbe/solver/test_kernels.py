@@ -3,7 +3,7 @@ import pytest
 import scipy.sparse as sp
 
 from gtd_lpd.mspbe.solver import kernels
-from gtd_lpd.mspbe.solver.scan import Scan
+from gtd_lpd.mspbe.solver.kernels import Scan
 
 RNG = np.random.default_rng(0)
 

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 import gtd_lpd as gl
 from gtd_lpd.mspbe.solver import kernels
-from gtd_lpd.mspbe.solver.sweeps import Swept
+from gtd_lpd.mspbe.solver.preconditioning import Swept
 from tests.oracles import rms
 
 compiled = pytest.mark.skipif(not kernels.compiled, reason="the extension has not been built")

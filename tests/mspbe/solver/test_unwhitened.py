@@ -11,7 +11,7 @@ from sklearn.linear_model import ElasticNet
 
 from gtd_lpd.mspbe.solver import kernels
 from gtd_lpd.mspbe.solver.factored import Factored, Traced
-from gtd_lpd.mspbe.solver.scan import Scan
+from gtd_lpd.mspbe.solver.kernels import Scan
 from gtd_lpd.mspbe.solver.solve import minimise
 from gtd_lpd.mspbe.solver.system import Settings, System
 from tests.oracles import minimiser, rms
