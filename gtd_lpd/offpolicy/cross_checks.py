@@ -7,7 +7,7 @@ import numpy as np
 
 from gtd_lpd.mspbe.fitting.fit import ValueFit
 from gtd_lpd.mspbe.moments.design import Design
-from gtd_lpd.mspbe.solver.scan import Scan
+from gtd_lpd.mspbe.solver.kernels import Scan
 from gtd_lpd.trust.estimates import ENOUGH_EPISODES, Estimate, mean_return, quantile
 from gtd_lpd.trust.tally import Tally
 

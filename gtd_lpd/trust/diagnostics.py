@@ -9,7 +9,7 @@ import numpy as np
 from gtd_lpd._options import LEVEL
 from gtd_lpd._text import digits_for
 from gtd_lpd.mspbe.fitting.fit import ValueFit
-from gtd_lpd.mspbe.solver.scan import Scan
+from gtd_lpd.mspbe.solver.kernels import Scan
 from gtd_lpd.trust.estimates import ENOUGH_EPISODES, Estimate, quantile
 from gtd_lpd.trust.finding import Finding
 from gtd_lpd.trust.horizon import beyond_the_log

@@ -17,7 +17,7 @@ from gtd_lpd.mspbe.fitting.fit import ValueFit
 from gtd_lpd.mspbe.fitting.induction import Induction
 from gtd_lpd.mspbe.fitting.selection import ROUGH
 from gtd_lpd.mspbe.moments.design import Design
-from gtd_lpd.mspbe.solver.scan import Scan
+from gtd_lpd.mspbe.solver.kernels import Scan
 from gtd_lpd.mspbe.solver.solve import minimise
 from gtd_lpd.mspbe.solver.system import MSPBEFit
 from gtd_lpd.trust.tally import Steps

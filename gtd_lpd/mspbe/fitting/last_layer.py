@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from gtd_lpd._arrays import Array
 from gtd_lpd.data.chain import Chain
 from gtd_lpd.features.neural.perceptron import in_chunks
-from gtd_lpd.mspbe.solver.scan import Scan
+from gtd_lpd.mspbe.solver.kernels import Scan
 
 _TRACE_DECAY = 0.8
 _PRODUCTS = 150  # of the hidden layer's leading components with the entries of the actions' codes

@@ -19,7 +19,7 @@ from gtd_lpd.features import NetworkFeatures
 from gtd_lpd.features.neural.perceptron import initial_layers, mean_of
 from gtd_lpd.features.neural.training import WEIGHT_DECAY, Regression, rounded, train
 from gtd_lpd.mspbe.fitting.last_layer import solve_last_layer
-from gtd_lpd.mspbe.solver.scan import Scan
+from gtd_lpd.mspbe.solver.kernels import Scan
 
 # Lambda at these unexplained shares of the returns. A lower one leaves more of the network's errors
 # in its targets, and less of the returns' noise.

@@ -21,7 +21,7 @@ from gtd_lpd.data.chain import Chain
 from gtd_lpd.features import NetworkFeatures
 from gtd_lpd.features.neural.training import Optimiser, Regression, midpoints, rounded
 from gtd_lpd.mspbe.fitting.learning import averaged, scaled_rewards, weight_decay
-from gtd_lpd.mspbe.solver.scan import Scan
+from gtd_lpd.mspbe.solver.kernels import Scan
 
 _GAIN = 0.15  # of the held-out error; a pass that gains less is better spent in the second stage
 # The updates that each stage needs, however few steps there are to learn from.

@@ -22,8 +22,8 @@ from gtd_lpd.features.base import Kind
 from gtd_lpd.features.encoder import Encoder
 from gtd_lpd.mspbe.moments.design import Design
 from gtd_lpd.mspbe.solver.factored import Factored, Traced
+from gtd_lpd.mspbe.solver.kernels import Scan
 from gtd_lpd.mspbe.solver.metric import ALWAYS_WHITEN
-from gtd_lpd.mspbe.solver.scan import Scan
 from gtd_lpd.policies.recorded import target_of
 from gtd_lpd.policies.target import Target
 

@@ -20,7 +20,7 @@ from gtd_lpd.features.base import Kind
 from gtd_lpd.features.encoder import Encoder, Rows
 from gtd_lpd.mspbe.moments.compress import compressed
 from gtd_lpd.mspbe.solver.factored import Product
-from gtd_lpd.mspbe.solver.scan import Scan
+from gtd_lpd.mspbe.solver.kernels import Scan
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import numpy as np
 from gtd_lpd._arrays import Vector
 from gtd_lpd.data import Transitions
 from gtd_lpd.mspbe.moments.design import Design
-from gtd_lpd.mspbe.solver.scan import Scan
+from gtd_lpd.mspbe.solver.kernels import Scan
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The MSPBE by a direct solve."""
+"""The MSPBE by a direct solve: least squares where C is whitened, and a sparse LU where not."""
 
 from collections.abc import Callable
 from functools import partial
@@ -12,72 +12,88 @@ from gtd_lpd._arrays import Matrix, Vector
 from gtd_lpd._checks import refuse_if_large
 from gtd_lpd.mspbe.solver.factored import Factored, Traced, shifted
 from gtd_lpd.mspbe.solver.metric import MAX_WHITEN, RANK_CUTOFF, Metric, sandwich
-from gtd_lpd.mspbe.solver.system import Settings, System, reference_norm
+from gtd_lpd.mspbe.solver.system import System, reference_norm
 from gtd_lpd.saddle.linalg import to_dense
 
-# Makes a singular system factorisable. Refinement then removes its effect.
-_SHIFT = 1e-9
 SOLVED = 1e-6  # a direct solve that leaves a greater relative residual has found no solution
+_SHIFT = 1e-9  # makes a singular system factorisable; refinement then removes its effect
+_PROGRESS = 0.9  # refinement stops once it leaves this share of the error
 _GMRES = {"rtol": 1e-10, "restart": 100, "maxiter": 5}  # ample, with so close a preconditioner
 _FULL_ROW, _FEW = 0.4, 0.01  # shares of the columns, and of the rows
-_MAX_REFINEMENTS, _PROGRESS = 20, 0.9  # refinement stops once it leaves this share of the error
 
 
 def solve_directly(
-    system: System, metric: Metric, settings: Settings, start: Vector
+    system: System, metric: Metric, rho: float, start: Vector
 ) -> tuple[Vector, float]:
     """Return the weights and their relative residual."""
-    W, rho, d = metric.W, settings.rho, len(start)
-    if rho > 0 and metric.dense:
-        stacked = np.vstack([sandwich(W, system.A, np.eye(d)), np.sqrt(rho) * np.eye(d)])
-        return _least_squares(stacked, np.concatenate([W.T @ system.b, np.zeros(d)]))
+    if not metric.dense:
+        weights, residual = _by_lu(system, metric, rho, start)
+        # If a table's A theta = b has no solution, the MSPBE still has a minimiser.
+        if residual <= SOLVED or not metric.exact or metric.W.shape[1] > MAX_WHITEN:
+            return weights, residual
+    return _by_least_squares(system, metric.W, rho, start)
+
+
+def _by_least_squares(system: System, W: Matrix, rho: float, start: Vector) -> tuple[Vector, float]:
+    """Minimise the objective itself, as a dense |Mx - c|^2. The residual is its gradient."""
     if rho > 0:
-        scale = (rho + W.power(-2).sum(axis=1)) ** -0.5
-        B = sandwich(W, _explicit(system.A), sp.diags_array(scale, format="csr"))
-        C = sandwich(W, _explicit(system.C), W)
-        blocks = [[sp.diags_array(rho * scale**2), -B.T], [B, C]]
-        right = np.concatenate([np.zeros(d), W.T @ system.b])
-        solution, error = _refined(sp.block_array(blocks, format="csr"), right)
-        return scale * solution[:d], error / (float(np.linalg.norm(right)) or 1.0)
-
-    at_start = system.b - system.A @ start
-    c, reference = W.T @ at_start, reference_norm(system, metric, start, at_start, 0.0)
-    if not metric.dense and isinstance(system.A, Factored) and isinstance(system.A.K, Traced):
-        # Traces make A dense, but leave it within a small factor of the sparse one-step matrix.
-        M = sandwich(W, system.A, W)
-        inverse = _inverse(sandwich(W, system.A.without_traces().explicit(), W))
-        close = LinearOperator(M.shape, inverse, dtype=float)
-        change = gmres(M, c, M=close, **_GMRES)[0]
-        return start + W @ change, float(np.linalg.norm(M @ change - c)) / reference
-    M = sandwich(W, _explicit(system.A), W)
-    if metric.dense:
-        change, residual = _least_squares(M, c)
+        start, basis = np.zeros_like(start), np.eye(len(start))
     else:
-        change, error = _refined(M, c)
-        residual = error / reference
-        if residual > SOLVED and metric.exact and len(c) <= MAX_WHITEN:
-            change, residual = _least_squares(to_dense(M), c)
-    return start + W @ change, residual
-
-
-def _explicit(matrix: Matrix) -> Matrix:
-    if sp.issparse(matrix) or isinstance(matrix, np.ndarray):
-        return matrix
-    if hasattr(matrix, "explicit"):
-        return matrix.explicit()
-    refuse_if_large("A as a dense matrix", 8 * matrix.shape[0] ** 2, "use solver='lpd'")
-    return to_dense(matrix)
-
-
-def _least_squares(M: Vector, c: Vector) -> tuple[Vector, float]:
+        basis = W
+    M, c = to_dense(sandwich(W, system.A, basis)), W.T @ (system.b - system.A @ start)
+    if rho > 0:
+        M, c = np.vstack([M, np.sqrt(rho) * basis]), np.concatenate([c, start])
     x = np.linalg.lstsq(M, c, rcond=RANK_CUTOFF)[0]
     scale = float(np.linalg.norm(M) * np.linalg.norm(c)) or 1.0
-    return x, float(np.linalg.norm(M.T @ (M @ x - c))) / scale
+    return start + basis @ x, float(np.linalg.norm(M.T @ (M @ x - c))) / scale
 
 
-def _inverse(M: Matrix) -> Callable[[Vector], Vector]:
-    """Factorise M, which has about a unit diagonal."""
-    M = shifted(M, _SHIFT)
+def _by_lu(system: System, metric: Metric, rho: float, start: Vector) -> tuple[Vector, float]:
+    """Solve A theta = b; or with rho, the optimality conditions in theta and the dual weights."""
+    A, W, d = system.A, metric.W, len(start)
+    if rho > 0:
+        scale = (rho + W.power(-2).sum(axis=1)) ** -0.5
+        B = sandwich(W, _explicit(A), sp.diags_array(scale, format="csr"))
+        blocks = [[sp.diags_array(rho * scale**2), -B.T], [B, sandwich(W, _explicit(system.C), W)]]
+        M, c = sp.block_array(blocks, format="csr"), np.concatenate([np.zeros(d), W.T @ system.b])
+        x, error = _refined(M, c)
+        return scale * x[:d], error / (float(np.linalg.norm(c)) or 1.0)
+    at_start = system.b - A @ start
+    if isinstance(A, Factored) and isinstance(A.K, Traced):
+        # Traces make A dense, but leave it within a small factor of the sparse one-step matrix.
+        near = sandwich(W, A.without_traces().explicit(), W)
+        x, error = _by_gmres(sandwich(W, A, W), W.T @ at_start, near)
+    else:
+        x, error = _refined(sandwich(W, _explicit(A), W), W.T @ at_start)
+    return start + W @ x, error / reference_norm(system, metric, start, at_start, 0.0)
+
+
+
+
+def _refined(M: Matrix, c: Vector) -> tuple[Vector, float]:
+    """Return x and |Mx - c|. Unlike GMRES, this stops in good time if there is no solution."""
+    inverse = factorise(shifted(M, _SHIFT))
+    x, error = np.zeros_like(c), c
+    while True:
+        trial = x + inverse(error)
+        left = c - M @ trial
+        if not np.linalg.norm(left) < _PROGRESS * np.linalg.norm(error):
+            return x, float(np.linalg.norm(error))
+        x, error = trial, left
+
+
+def _by_gmres(M: Matrix, c: Vector, near: Matrix) -> tuple[Vector, float]:
+    """Return x and |Mx - c|, by the factors of a matrix that is too far from M for refinement."""
+    inverse = LinearOperator(M.shape, factorise(shifted(near, _SHIFT)), dtype=float)
+    x = gmres(M, c, M=inverse, **_GMRES)[0]
+    return x, float(np.linalg.norm(M @ x - c))
+
+
+def factorise(M: Matrix) -> Callable[[Vector], Vector]:
+    """Return the solve with a regular matrix.
+
+    A dense one may be overwritten. A sparse one is not pivoted, so needs about a unit diagonal.
+    """
     if not sp.issparse(M):
         return partial(lu_solve, lu_factor(M, overwrite_a=True), check_finite=False)
     M = sp.csr_array(M)
@@ -87,7 +103,7 @@ def _inverse(M: Matrix) -> Callable[[Vector], Vector]:
         symmetric = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
         return splu(sp.csc_array(M), permc_spec="MMD_AT_PLUS_A", **symmetric).solve
     # A few full rows, such as a constant's, make the ordering crawl. They go in a Schur complement.
-    inner, below = _inverse(M[~full][:, ~full]), M[full][:, ~full]
+    inner, below = factorise(M[~full][:, ~full]), M[full][:, ~full]
     coupled = inner(M[~full][:, full].toarray())
     schur = lu_factor(M[full][:, full].toarray() - below @ coupled)
 
@@ -100,14 +116,10 @@ def _inverse(M: Matrix) -> Callable[[Vector], Vector]:
     return solve
 
 
-def _refined(M: Matrix, c: Vector) -> tuple[Vector, float]:
-    """Solve Mx = c. Return x and |Mx - c|."""
-    inverse = _inverse(M)
-    x, error = np.zeros_like(c), c
-    for _ in range(_MAX_REFINEMENTS):
-        trial = x + inverse(error)
-        left = c - M @ trial
-        if not np.linalg.norm(left) < _PROGRESS * np.linalg.norm(error):
-            break
-        x, error = trial, left
-    return x, float(np.linalg.norm(error))
+def _explicit(matrix: Matrix) -> Matrix:
+    if sp.issparse(matrix) or isinstance(matrix, np.ndarray):
+        return matrix
+    if hasattr(matrix, "explicit"):
+        return matrix.explicit()
+    refuse_if_large("A as a dense matrix", 8 * matrix.shape[0] ** 2, "use solver='lpd'")
+    return to_dense(matrix)

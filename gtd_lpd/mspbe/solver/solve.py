@@ -105,7 +105,7 @@ def minimise(system: System, settings: Settings, start: Vector) -> MSPBEFit:
     scaled = replace(system, b=system.b / unit, center=system.center / unit)
     settings = replace(settings, l1=min(settings.l1 / unit, _MAX_L1))
     if settings.solver == "lstd":
-        weights, residual = solve_directly(scaled, metric, settings, start / unit)
+        weights, residual = solve_directly(scaled, metric, settings.rho, start / unit)
         converged = residual <= max(settings.limits(system, metric)[0], SOLVED)
         n_iter, mode, history = 0, "lstd", np.array([[0.0, residual]])
     else:

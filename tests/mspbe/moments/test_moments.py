@@ -7,7 +7,7 @@ from gtd_lpd.data.chain import Chain
 from gtd_lpd.mspbe.moments import build as moments
 from gtd_lpd.mspbe.moments.compress import compressed
 from gtd_lpd.mspbe.solver.factored import Product
-from gtd_lpd.mspbe.solver.scan import Scan
+from gtd_lpd.mspbe.solver.kernels import Scan
 from tests.oracles import changed, dense, moments_by_loop, random_chain, steered
 
 
