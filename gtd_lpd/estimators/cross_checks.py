@@ -20,7 +20,7 @@ from gtd_lpd.inference.score import ENOUGH_EPISODES, Estimate, labelled_rows, qu
 from gtd_lpd.mspbe.design import Design
 from gtd_lpd.mspbe.fit import Fitted
 from gtd_lpd.mspbe.returns import cut_weights
-from gtd_lpd.mspbe.solver.scan import Scan
+from gtd_lpd.mspbe.solver.kernels import Scan
 from gtd_lpd.policies.target import Target
 
 _LOST_WEIGHT = 0.3  # episodes' weights average 1; missing by more, the heavy ones were not seen

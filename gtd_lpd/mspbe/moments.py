@@ -11,8 +11,8 @@ from gtd_lpd._arrays import Array, Matrix, Vector
 from gtd_lpd.features.base import Kind
 from gtd_lpd.mspbe.design import Design
 from gtd_lpd.mspbe.solver.factored import Factored, Traced
+from gtd_lpd.mspbe.solver.kernels import Scan
 from gtd_lpd.mspbe.solver.metric import ALWAYS_WHITEN
-from gtd_lpd.mspbe.solver.scan import Scan
 
 _ROWS_A_FEATURE = 10  # from which the product has fewer entries than its factors
 

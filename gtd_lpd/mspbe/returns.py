@@ -13,7 +13,7 @@ from gtd_lpd._arrays import Additive, Array, Vector
 from gtd_lpd.data.chain import Chain
 from gtd_lpd.inference.bounds import RewardRange
 from gtd_lpd.inference.terms import BlockSums
-from gtd_lpd.mspbe.solver.scan import Scan
+from gtd_lpd.mspbe.solver.kernels import Scan
 
 Values = Callable[[Array, Array], Vector]  # of observations, at these steps
 

@@ -28,7 +28,7 @@ from gtd_lpd.learning.trainer import (
     rounded,
 )
 from gtd_lpd.mspbe.returns import constant_and_spread
-from gtd_lpd.mspbe.solver.scan import Scan
+from gtd_lpd.mspbe.solver.kernels import Scan
 
 # Lambda at these unexplained shares of the returns. A lower one leaves more of the network's errors
 # in its targets, and less of the returns' noise.

@@ -72,7 +72,8 @@ def checksum(holder: Any, stop: Iterable[Any] = ()) -> int:
     for thing in held_by(holder, stop):
         if issubclass(type(thing), _generator_types()):
             continue
-        values = [len(thing)] if issubclass(type(thing), dict | list | deque | set) else []
+        sized = issubclass(type(thing), dict | list | deque | set)
+        values: list[Any] = [len(thing)] if sized else []
         values += [part for _, part in islice(_parts(thing), _MAX_ITEMS)]
         if issubclass(type(thing), getattr(sys.modules.get("torch"), "Tensor", ())):
             values.append(without_tensors(thing))

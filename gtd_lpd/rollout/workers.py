@@ -1,6 +1,6 @@
 """Running tasks on joblib's active backend: in order, a few at a time, despite dying workers.
 
-A task's value, warnings, notes and error all come back as an `Outcome`.
+A task's value, warnings, notes and error all come back as an `Attempt`.
 """
 
 from __future__ import annotations
@@ -58,7 +58,7 @@ class WorkerTraceback(Exception):
 
 
 @dataclass
-class Outcome:
+class Attempt:
     """What a call came to: a value or an error, and its warnings, of which some are `notes`."""
 
     value: Any = None
@@ -67,7 +67,7 @@ class Outcome:
     notes: list[str] = field(default_factory=list)
 
     @classmethod
-    def of(cls, f: Callable[..., Any], *args: Any) -> Outcome:
+    def of(cls, f: Callable[..., Any], *args: Any) -> Attempt:
         """Call `f`, and let neither its error nor its warnings out."""
         outcome = cls()
         with (
@@ -124,7 +124,7 @@ class Workers:
 
     def outcomes(
         self, f: Callable[[Any, Any], Any], shared: Any, tasks: Sequence[Any]
-    ) -> Generator[Outcome, None, None]:
+    ) -> Generator[Attempt, None, None]:
         """Yield what `f(shared, task)` came to for each task, with nothing raised or warned."""
         run = self._on_dask if self._dask else self._on_joblib
         with closing(run(partial(_in_worker, f), shared, tasks)) as replies:
@@ -190,11 +190,11 @@ class Workers:
                 client.cancel([*running, common])
 
 
-def _in_worker(f: Callable[[Any, Any], Any], shared: Any, task: Any) -> tuple[Outcome, bytes, str]:
+def _in_worker(f: Callable[[Any, Any], Any], shared: Any, task: Any) -> tuple[Attempt, bytes, str]:
     """Return an outcome, and apart from it any error, pickled, and its traceback."""
     # Warning filters are shared by a worker's threads, as the global generators are.
     with PROCESS_LOCK:
-        outcome = Outcome.of(f, shared, task)
+        outcome = Attempt.of(f, shared, task)
     if (error := outcome.error) is None:
         return outcome, b"", ""
     outcome.error = None

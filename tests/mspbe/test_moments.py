@@ -6,7 +6,7 @@ import gtd_lpd as gl
 from gtd_lpd.data.chain import Chain
 from gtd_lpd.mspbe.compress import compressed
 from gtd_lpd.mspbe.solver.factored import Product
-from gtd_lpd.mspbe.solver.scan import Scan
+from gtd_lpd.mspbe.solver.kernels import Scan
 from tests.oracles import changed, dense, moments_by_loop, random_chain, steered
 
 

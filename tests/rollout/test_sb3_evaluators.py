@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from gtd_lpd.data import Layout
+from gtd_lpd.policies.action_space import ActionSpace
 from gtd_lpd.policies.asking import sample_actions
 from gtd_lpd.rollout import action_probabilities, collect
 from tests.rollout.common import run
@@ -19,8 +20,6 @@ from sb3_contrib.common.wrappers import ActionMasker  # noqa: E402
 from stable_baselines3.common.evaluation import evaluate_policy  # noqa: E402
 from stable_baselines3.common.monitor import Monitor  # noqa: E402
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize  # noqa: E402
-
-from gtd_lpd.policies.action_space import ActionSpace
 
 SMALL = {"seed": 0, "device": "cpu", "n_steps": 32, "batch_size": 32, "n_epochs": 1}
 
