@@ -1,1 +1,1 @@
-"""The stages of `compare_policies`: its inputs, one policy's fit, and all of them."""
+"""Before and after a comparison's fits: checking its inputs, and gathering its attempts."""

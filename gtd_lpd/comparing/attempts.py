@@ -15,23 +15,23 @@ from gtd_lpd.inference.ranking import Ranking
 from gtd_lpd.inference.score import Score
 from gtd_lpd.results import Comparison, Evaluation, EvaluationWarning
 from gtd_lpd.results.standings import failure
-from gtd_lpd.rollout.workers import Outcome, Workers, dumps
+from gtd_lpd.rollout.workers import Attempt, Workers, dumps
 
 Judged = tuple[Evaluation, Score]
 Judge = Callable[[str, Any], Judged]
 
 
-def attempt_all(judge: Judge, entries: Mapping[str, Any], workers: Workers) -> dict[str, Outcome]:
+def attempt_all(judge: Judge, entries: Mapping[str, Any], workers: Workers) -> dict[str, Attempt]:
     """Call `judge(name, entry)` for each. Whatever cannot be sent to a worker is done here."""
     found = dict(_in_workers(judge, entries, workers)) if workers.remote else {}
     with stage("policies") as report:
         for name in [name for name in entries if name not in found]:
-            found[name] = Outcome.of(judge, name, entries[name])
+            found[name] = Attempt.of(judge, name, entries[name])
             report(len(found) / len(entries))
     return {name: found[name] for name in entries}
 
 
-def conclude(attempts: Mapping[str, Outcome], call: str, lower_is_better: bool) -> Comparison:
+def conclude(attempts: Mapping[str, Attempt], call: str, lower_is_better: bool) -> Comparison:
     """Give each policy's warnings under its name, and rank those that have a result."""
     results, scores, failures = {}, {}, {}
     for name, attempt in attempts.items():
@@ -52,7 +52,7 @@ def conclude(attempts: Mapping[str, Outcome], call: str, lower_is_better: bool) 
 
 def _in_workers(
     judge: Judge, entries: Mapping[str, Any], workers: Workers
-) -> Iterator[tuple[str, Outcome]]:
+) -> Iterator[tuple[str, Attempt]]:
     tasks, shared = {}, b""
     with suppress(Exception):
         shared = dumps(judge)
@@ -63,17 +63,17 @@ def _in_workers(
     for names in [list(tasks), *([name] for name in tasks)]:
         names = [name for name in names if name in tasks]
         try:
-            with closing(workers.outcomes(_judged, shared, [tasks[n] for n in names])) as outcomes:
-                for name, outcome in zip(names, outcomes, strict=True):
+            with closing(workers.attempts(_judged, shared, [tasks[n] for n in names])) as attempts:
+                for name, attempt in zip(names, attempts, strict=True):
                     del tasks[name]
-                    if outcome.error is not None:
-                        yield name, outcome
-                    elif outcome.value is not None:
-                        yield name, replace(outcome, value=pickle.loads(outcome.value))
+                    if attempt.error is not None:
+                        yield name, attempt
+                    elif attempt.value is not None:
+                        yield name, replace(attempt, value=pickle.loads(attempt.value))
         except RuntimeError as error:
             if len(names) == 1:
                 del tasks[names[0]]
-                yield names[0], Outcome(error=error)
+                yield names[0], Attempt(error=error)
 
 
 def _judged(shared: bytes, task: bytes) -> bytes | None:

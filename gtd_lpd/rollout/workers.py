@@ -69,20 +69,20 @@ class Attempt:
     @classmethod
     def of(cls, f: Callable[..., Any], *args: Any) -> Attempt:
         """Call `f`, and let neither its error nor its warnings out."""
-        outcome = cls()
+        attempt = cls()
         with (
             warnings.catch_warnings(record=True, action="default") as caught,
-            keeping_notes(into=outcome.notes),
+            keeping_notes(into=attempt.notes),
         ):
             try:
-                outcome.value = f(*args)
+                attempt.value = f(*args)
             except Exception as error:
-                outcome.error = error
+                attempt.error = error
         for each in caught:
             # A category with a constructor of its own may not take a text.
             category = UserWarning if isfunction(each.category.__init__) else each.category
-            outcome.notices.append((str(each.message), category, each.filename, each.lineno))
-        return outcome
+            attempt.notices.append((str(each.message), category, each.filename, each.lineno))
+        return attempt
 
 
 class Workers:
@@ -110,29 +110,29 @@ class Workers:
 
         Notes, warnings and errors come as if `f` had run here, but each warning only once.
         """
-        with closing(self.outcomes(f, shared, tasks)) as outcomes:
-            for outcome in outcomes:
-                for notice in outcome.notices:
-                    if notice[0] in outcome.notes:
+        with closing(self.attempts(f, shared, tasks)) as attempts:
+            for attempt in attempts:
+                for notice in attempt.notices:
+                    if notice[0] in attempt.notes:
                         note(*notice[:2])
                     elif notice not in self._shown:
                         self._shown.add(notice)
                         warnings.warn_explicit(*notice)
-                if outcome.error is not None:
-                    raise outcome.error
-                yield outcome.value
+                if attempt.error is not None:
+                    raise attempt.error
+                yield attempt.value
 
-    def outcomes(
+    def attempts(
         self, f: Callable[[Any, Any], Any], shared: Any, tasks: Sequence[Any]
     ) -> Generator[Attempt, None, None]:
         """Yield what `f(shared, task)` came to for each task, with nothing raised or warned."""
         run = self._on_dask if self._dask else self._on_joblib
         with closing(run(partial(_in_worker, f), shared, tasks)) as replies:
-            for outcome, error, trace in replies:
+            for attempt, error, trace in replies:
                 if error:
-                    outcome.error = pickle.loads(error)
-                    outcome.error.__cause__ = WorkerTraceback(f"\n{trace}")
-                yield outcome
+                    attempt.error = pickle.loads(error)
+                    attempt.error.__cause__ = WorkerTraceback(f"\n{trace}")
+                yield attempt
 
     def _on_joblib(
         self, f: Callable[[Any, Any], Any], shared: Any, tasks: Sequence[Any]
@@ -191,14 +191,14 @@ class Workers:
 
 
 def _in_worker(f: Callable[[Any, Any], Any], shared: Any, task: Any) -> tuple[Attempt, bytes, str]:
-    """Return an outcome, and apart from it any error, pickled, and its traceback."""
+    """Return an attempt, and apart from it any error, pickled, and its traceback."""
     # Warning filters are shared by a worker's threads, as the global generators are.
     with PROCESS_LOCK:
-        outcome = Attempt.of(f, shared, task)
-    if (error := outcome.error) is None:
-        return outcome, b"", ""
-    outcome.error = None
-    return outcome, _portable(error), "".join(traceback.format_exception(error))
+        attempt = Attempt.of(f, shared, task)
+    if (error := attempt.error) is None:
+        return attempt, b"", ""
+    attempt.error = None
+    return attempt, _portable(error), "".join(traceback.format_exception(error))
 
 
 @contextmanager

@@ -22,7 +22,7 @@ from gtd_lpd.policies.networks import advice
 from gtd_lpd.policies.networks.calling import (
     Feed,
     Network,
-    Session,
+    OnnxModel,
     TorchModule,
     has_image,
     made_up,
@@ -63,7 +63,7 @@ class NetworkActor(Actor):
     ) -> None:
         super().__init__(self._one, layout, stochastic=stochastic)
         self.network: Network = (
-            Session(model, layout)
+            OnnxModel(model, layout)
             if is_session(model)
             else TorchModule(model, layout, deterministic)
         )
@@ -71,7 +71,7 @@ class NetworkActor(Actor):
         self.feed: Feed | None = None
         self.batch_feed: Feed | None = None
         self.key: Any = None
-        if isinstance(self.network, Session) and self.network.takes_float_pixels:
+        if isinstance(self.network, OnnxModel) and self.network.takes_float_pixels:
             raise self._unknown_scale()
         # With no copy, or if made-up observations will not do, the first real one is the trial.
         if (trial := self.network.copy()) is not None:

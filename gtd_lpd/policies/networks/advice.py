@@ -17,7 +17,7 @@ import numpy as np
 
 from gtd_lpd.data import Layout
 from gtd_lpd.policies.action_space import ActionSpace
-from gtd_lpd.policies.networks.calling import Network, Session, has_image
+from gtd_lpd.policies.networks.calling import Network, OnnxModel, has_image
 
 # For each thing that an output may be, the policy to write.
 _ACTION = {"the action as it is": "lambda obs: {output}"}
@@ -120,7 +120,7 @@ def _message(
     blanks |= {"action": _action(space, n_scores), "size": layout.size, "low": low, "high": high}
     if space.open_ended:  # a log does not say which action comes first
         doubt += f". The examples number the actions from {space.start}"
-    if isinstance(network, Session):
+    if isinstance(network, OnnxModel):
         how = "With session as your network,"
     else:
         how = "With net as your network, call net.eval(), and"
@@ -132,7 +132,7 @@ def _message(
 
 
 def _output(network: Network, x: str, add_axis: bool, key: Any = None, f: str = "net") -> str:
-    if isinstance(network, Session):
+    if isinstance(network, OnnxModel):
         given = f"{{{network.inputs[0].name!r}: np.float32({x}){'[None]' * add_axis}}}"
         return f"session.run({None if key is None else [key]}, {given})[0].ravel()"
     return f"{f}({_tensor(x, add_axis)}){'' if key is None else [key]}.numpy(force=True).ravel()"

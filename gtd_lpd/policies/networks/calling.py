@@ -138,7 +138,7 @@ def _parameters(model: Any) -> list[str]:
         return []
 
 
-class Session:
+class OnnxModel:
     """An ONNX session with one input, or with one for each key of a Dict observation it uses."""
 
     state_name = None
@@ -182,7 +182,7 @@ class Session:
         outputs = self.model.run(None, given)
         return outputs[0] if len(outputs) == 1 else dict(zip(self.outputs, outputs, strict=True))
 
-    def copy(self) -> Session:
+    def copy(self) -> OnnxModel:
         """Return one for trial calls. A session remembers none, so it will do itself."""
         return self
 
@@ -208,7 +208,7 @@ class _Input:
         return (*lead, *(declared if fits and (flat or same) else own))
 
 
-Network = TorchModule | Session
+Network = TorchModule | OnnxModel
 
 
 def reduce_network(thing: Any) -> Any:
