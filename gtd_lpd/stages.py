@@ -35,6 +35,9 @@ class MSPBEEstimator(BaseEstimator):
         The weight of each feature.
     featurizer_ : transformer
         The fitted features.
+    horizon_ : int or None
+        As given, or the step at which episodes terminate if the observations do not show it.
+        With one, each step has values of its own, and `predict` takes the step as `t`.
     converged_, n_iter_, mode_, mspbe_
         As in the result of `solve_mspbe`.
 
@@ -62,6 +65,7 @@ class MSPBEEstimator(BaseEstimator):
         outcome = evaluate(Episodes(data), Plan.of(self.get_params(deep=False)))
         self._function, solve = outcome.function, outcome.fitted.fit.solve
         self.featurizer_, self.weights_ = outcome.function.features().public, solve.weights
+        self.horizon_ = outcome.function.horizon
         self.converged_, self.n_iter_ = solve.converged, solve.n_iter
         self.mode_, self.mspbe_ = solve.mode, solve.mspbe
         return self

@@ -137,3 +137,17 @@ def test_streaming_equals_fitting_at_once(car, monkeypatch, features, decay):
     streamed = clone(estimator).fit(car)
     assert dense(streamed.weights_).shape == whole.weights_.shape
     np.testing.assert_allclose(streamed.predict(car.obs), whole.predict(car.obs), atol=1e-6)
+
+
+def test_every_entry_point_sees_an_ending_that_obs_does_not_show():
+    """Each episode ends after four steps, of which the last three pay 1 nine times in ten."""
+    rng, n = np.random.default_rng(0), 3000
+    good = np.c_[np.zeros(n, int), rng.random((n, 4)) < 0.9]
+    last, obs = np.arange(4 * n) % 4 == 3, good[:, :-1].ravel()
+    steps = {"obs": obs, "actions": None, "rewards": 1.0 * obs, "next_obs": good[:, 1:].ravel()}
+    data = gl.Transitions(**steps, terminated=last, truncated=last & False)
+    fitted = gl.MSPBEEstimator(gamma=0.5).fit(data)
+    alone = fitted.predict([0])
+    assert fitted.horizon_ == 4
+    assert alone == pytest.approx(0.9 * (0.5 + 0.25 + 0.125), abs=0.01)
+    assert alone == pytest.approx(gl.evaluate_transitions(data, gamma=0.5).value([0]))

@@ -14,7 +14,6 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.linalg import pinvh
-from scipy.sparse.linalg import splu
 
 from gtd_lpd._arrays import Matrix, Vector
 from gtd_lpd._checks import refuse_if_large
@@ -25,7 +24,7 @@ from gtd_lpd.mspbe.moments import Moments, moments_of
 from gtd_lpd.mspbe.plan import Plan
 from gtd_lpd.mspbe.prior import Prior, terminal_entries
 from gtd_lpd.mspbe.solver.factored import shifted
-from gtd_lpd.mspbe.solver.lstd import SOLVED
+from gtd_lpd.mspbe.solver.lstd import SOLVED, factorise
 from gtd_lpd.mspbe.sums import Totals
 
 _SINGULAR = 1e-11  # of C's diagonal; anything smaller is rounding
@@ -146,5 +145,5 @@ def _inverse(C: Matrix) -> Callable[[Vector], Vector]:
     if not sp.issparse(C):
         return (scale[:, None] * pinvh(scale[:, None] * C * scale, rtol=_SINGULAR) * scale).dot
     unit = shifted(sp.diags_array(scale) @ C @ sp.diags_array(scale), _SINGULAR)
-    factors = splu(sp.csc_array(unit), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-    return lambda x: scale * factors.solve(scale * x)
+    solve = factorise(unit)
+    return lambda x: scale * solve(scale * x)

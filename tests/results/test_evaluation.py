@@ -12,7 +12,7 @@ from gtd_lpd.features import SmoothFeatures
 from tests.oracles import changed, ignoring, linear_system, random_chain
 
 SAVED = Path(__file__).parent / "format_1"
-LATER = sorted(Path(__file__).parent.glob("format_[23]/*.npz"))
+LATER = sorted(Path(__file__).parent.glob("format_[2-9]/*.npz"))
 
 
 @pytest.fixture(scope="module")
@@ -100,13 +100,15 @@ def test_files_of_later_formats_still_open(path, tmp_path):
     policy = then["actions"] and (lambda obs: then["action"])
     gl.load(path).save(tmp_path / "again.npz")
     for result in (gl.load(each, policy=policy) for each in (path, tmp_path / "again.npz")):
-        np.testing.assert_allclose(result.value(then["obs"]), then["values"], rtol=1e-6)
+        obs = then["obs"] or result._samples.states[:2]  # images are not written out twice
+        np.testing.assert_allclose(result.value(obs), then["values"], rtol=1e-6)
         if policy:
             np.testing.assert_allclose(
                 result.q_value(then["obs"], then["actions"]), then["q"], 1e-6
             )
         assert (result.start_value, result.covered) == (then["start"], then["covered"])
-        assert (result.level, result.noise, result.allowance) == (0.95, None, None)
+        assert (result.level, result.noise) == (then.get("level", 0.95), then.get("noise"))
+        assert list(result.allowance or ()) == then.get("allowance", [])
         assert result.observational == ("hidden cause" in str(result))
         assert "start value" in str(result)
 
