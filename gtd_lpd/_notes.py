@@ -48,12 +48,14 @@ def note(text: str, category: type[Warning] | None = UserWarning) -> None:
         warn(text, category)
 
 
-def warn(text: str, category: type[Warning] = UserWarning) -> None:
-    """Warn, pointing to the user's own line."""
+def warn(text: str, category: type[Warning] = UserWarning, cause: Exception | None = None) -> None:
+    """Warn, pointing to the user's own line. The `cause` is an error that the text quotes."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _OURS:
         frame, level = frame.f_back, level + 1
-    warnings.warn(text, category, stacklevel=level)
+    warning = category(text)
+    warning.__cause__ = cause
+    warnings.warn(warning, stacklevel=level)
 
 
 class EvaluationWarning(UserWarning):

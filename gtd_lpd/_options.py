@@ -6,13 +6,21 @@ Nothing heavy is imported, so that the command's help starts quickly.
 import inspect
 import textwrap
 from collections.abc import Callable, Mapping
-from typing import Annotated, Any, Literal, NamedTuple, TypedDict, TypeVar
+from typing import Annotated, Any, Literal, NamedTuple, TypedDict, TypeVar, get_args
 
-from gtd_lpd._types import Features
+from gtd_lpd._checks import check_choice, check_int, check_real
+from gtd_lpd._types import Features, OffPolicy
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 LEVEL = 0.95
+
+
+class _Unasked(int):
+    """A default that can be told from the same number, given."""
+
+
+N_STEPS: int = _Unasked(100_000)
 
 
 class Option(NamedTuple):
@@ -40,13 +48,14 @@ class FitOptions(TypedDict, total=False):
         ),
     ]
     features: Annotated[
-        Features,
+        Features | None,
         Option(
             "auto",
             str,
             '"auto" chooses from the space and the data. "tile", "pca" and "onehot" name a kind. '
             "A scikit-learn transformer is fitted on a copy, unless it is fitted already. A "
-            "function maps a batch of observations to an (n, n_features) matrix.",
+            "function maps a batch of observations to an (n, n_features) matrix. In an env, None "
+            "fits nothing, and gives only the episodes' scores.",
         ),
     ]
     horizon: Annotated[
@@ -101,6 +110,33 @@ def with_defaults(options: Mapping[str, Any]) -> dict[str, Any]:
         names = ", ".join(FIT_OPTIONS)
         raise TypeError(f"unknown option {unknown[0]!r}; the fit options are {names}")
     return {name: options.get(name, option.default) for name, option in FIT_OPTIONS.items()}
+
+
+def check_question(options: Mapping[str, Any]) -> tuple[float, int | None, float]:
+    """Return gamma, the horizon and the level, which say what is asked with or without a fit."""
+    gamma, horizon = check_real("gamma", options["gamma"], high=1.0), options["horizon"]
+    if not 0 < (level := check_real("level", options["level"])) < 1:
+        raise ValueError(
+            f"level must be between 0 and 1, such as 0.9 for 90%, got {options['level']!r}"
+        )
+    return gamma, None if horizon is None else check_int("horizon", horizon, minimum=1), level
+
+
+def check_route(off_policy: str, lacking: str | None) -> None:
+    """Raise unless this names a route. None can be taken while the argument `lacking` is absent."""
+    check_choice("off_policy", off_policy, get_args(OffPolicy))
+    if lacking and off_policy != "auto":
+        raise ValueError(
+            f"off_policy={off_policy!r} is for a policy that did not make the data: pass "
+            f"{lacking}, or leave off_policy out"
+        )
+
+
+def check_unused(options: Mapping[str, Any], use: str) -> None:
+    """Raise if any of these options was given."""
+    for name, value in options.items():
+        if value is not None and value is not False:
+            raise ValueError(f"{name} does not apply here, as it is for {use}")
 
 
 def lists_fit_options(function: F) -> F:

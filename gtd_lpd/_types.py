@@ -46,6 +46,13 @@ class Columns(Protocol):
     def names(self) -> tuple[str, ...]: ...
 
 
+class Runs(Protocol):
+    """`TrainingRuns`."""
+
+    @property
+    def policies(self) -> tuple[Any, ...]: ...
+
+
 class Array(Protocol):
     """A NumPy array, named without importing NumPy."""
 
@@ -72,4 +79,6 @@ Policy = (
     | PathLike[str]
 )
 Features = Literal["auto", "tile", "pca", "onehot"] | Transformer | Callable[[Any], Any]
+Metrics = Mapping[str, str | Callable[[Any], Any]]
+VarianceReduction = bool | Literal["auto"]
 OffPolicy = Literal["auto", "simulator", "direct"]

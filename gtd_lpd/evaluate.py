@@ -5,34 +5,35 @@ env + policy --collect--+
 log ------------read----+
 """
 
+from __future__ import annotations
+
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 from gtd_lpd._files import PathLike
 from gtd_lpd._notes import keeping_notes
-from gtd_lpd._options import FitOptions, lists_fit_options
+from gtd_lpd._options import N_STEPS, FitOptions, check_route, check_unused, lists_fit_options
 from gtd_lpd._progress import showing_progress
 from gtd_lpd._threads import one_blas_thread
-from gtd_lpd._types import EnvLike, Features, OffPolicy, Policy
+from gtd_lpd._types import EnvLike, Features, Metrics, OffPolicy, Policy, Runs, VarianceReduction
 from gtd_lpd.data.episodes import Episodes
 from gtd_lpd.data.transitions import as_read
-from gtd_lpd.estimators.action_values import QFunction
-from gtd_lpd.estimators.choice import check_route, estimator_for
-from gtd_lpd.estimators.outcome import Outcome
-from gtd_lpd.features.auto import takes_shrunken
 from gtd_lpd.logs.options import ReadOptions, split_options
-from gtd_lpd.logs.streaming import open_log
-from gtd_lpd.mspbe.fit import fit_values
-from gtd_lpd.mspbe.plan import Plan
-from gtd_lpd.mspbe.prepared import Prepared
 from gtd_lpd.policies.adapt import model_settings
-from gtd_lpd.policies.files import opened
-from gtd_lpd.policies.kinds import check_order, columns_of
-from gtd_lpd.policies.target import Target
+from gtd_lpd.policies.kinds import TrainingRuns, check_order, check_policy, columns_of
 from gtd_lpd.results import Evaluation, storage
-from gtd_lpd.results.assess import assess
 from gtd_lpd.results.record import call_text
-from gtd_lpd.rollout import Rollout, check_policy
+from gtd_lpd.rollout.run import Rollout, RunOptions
+from gtd_lpd.rollout.sources import is_vector_object
+from gtd_lpd.running.attempts import only_result
+from gtd_lpd.running.contest import contest
+from gtd_lpd.running.goal import Goal
+
+# The fit's modules are imported where they are used, since scores alone need no scikit-learn.
+if TYPE_CHECKING:
+    from gtd_lpd.estimators.outcome import Outcome
+    from gtd_lpd.mspbe.plan import Plan
+    from gtd_lpd.mspbe.prepared import Prepared
 
 
 def evaluate(
@@ -42,17 +43,20 @@ def evaluate(
     *,
     deterministic: bool = True,
     off_policy: str = "auto",
-    paired: bool = False,
     prepared: Prepared | None = None,
 ) -> Outcome:
     """Return the values and the score of `policy`, or else of the one that made the episodes.
 
-    Every entry point comes here. Comparisons pass `paired` for episodes of an env that all the
-    policies met, and `prepared` to share one log's featurizers and simulators.
+    Every fit comes here. Comparisons pass `prepared`, to share a log's featurizers and simulators.
     """
+    from gtd_lpd.estimators.choice import estimator_for
+    from gtd_lpd.mspbe.fit import fit_values
+    from gtd_lpd.mspbe.prepared import Prepared
+    from gtd_lpd.policies.target import Target
+
     target = None if policy is None else Target.of(policy, episodes.held, deterministic)
     prepared = prepared or Prepared.of(plan, episodes, off_policy=[target is not None])
-    estimator = estimator_for(prepared, target, off_policy, paired=paired)
+    estimator = estimator_for(prepared, target, off_policy)
     fitted = fit_values(estimator.prepared, estimator.candidates())
     with one_blas_thread():
         return estimator.judge(fitted)
@@ -61,9 +65,14 @@ def evaluate(
 @lists_fit_options
 def evaluate_policy(
     env: EnvLike,
-    policy: Policy,
+    policy: Policy | Runs,
     *,
-    n_steps: int = 100_000,
+    n_steps: int = N_STEPS,
+    n_episodes: int | None = None,
+    metrics: Metrics | None = None,
+    score: str | None = None,
+    precision: float | str | None = None,
+    variance_reduction: VarianceReduction = "auto",
     seed: int | None = None,
     n_jobs: int | None = None,
     progress: bool = True,
@@ -72,7 +81,7 @@ def evaluate_policy(
     off_policy: OffPolicy = "auto",
     **options: Unpack[FitOptions],
 ) -> Evaluation:
-    """Run a policy in an env, and return its value function.
+    """Run a policy in an env, and return its scores and its value function.
 
     Parameters
     ----------
@@ -80,9 +89,26 @@ def evaluate_policy(
         A Gymnasium env, its id, or a function that makes it.
     policy : policy
         A function from an observation to an action, a trained model, or any other form that
-        `collect` takes.
+        `collect` takes; or `TrainingRuns`.
     n_steps : int
-        How many steps to run. Long runs are streamed, so memory does not grow with this.
+        How many steps to run. Long runs are streamed, and keep only a row for each episode.
+    n_episodes : int, optional
+        Run this many whole episodes, in place of `n_steps`.
+    metrics : dict, optional
+        More scores, by name. A string is a key of `info`, which is summed over an episode. A
+        function gets an episode, with its `obs`, `actions`, `rewards`, `next_obs`, `terminated`,
+        `truncated` and `infos`, and returns a number.
+    score : str, optional
+        What leads the summary, and is meant by `precision`: "start_value", "return",
+        "discounted_return", "length", "success" or a metric. By default the start value, or with
+        `features=None` the return.
+    precision : float or str, optional
+        Stop once the interval reaches no further than this either way, such as 0.5 or "1%".
+        `n_steps` or `n_episodes` is then a cap.
+    variance_reduction : "auto" or bool
+        Take the luck of the start states and of the policy's draws out of the means, which adds
+        no bias. False gives plain means. "auto" resets an env object further only if it is plainly
+        a simulator, and True allows that for any env.
     seed : int, optional
         Makes the run repeatable.
     n_jobs : int, optional
@@ -100,7 +126,7 @@ def evaluate_policy(
     Returns
     -------
     Evaluation
-        The values, with the evidence on their error.
+        The scores and the values, with the evidence on their error.
 
     Warns
     -----
@@ -118,35 +144,66 @@ def evaluate_policy(
     0.81
     >>> result.value([2, 3, 4]).round(2)
     array([0.81, 0.9 , 1.  ])
+
+    Scores alone cost no more than your own loop.
+
+    >>> result = gl.evaluate_policy("CartPole-v1", "random", n_episodes=50, features=None, seed=0)
+    >>> low, high = result.scores["return"].interval
+    >>> print(low < result.episodes["return"].mean() < high)
+    True
     """
     check_order(env)
-    check_policy(policy)
-    plan = Plan.of(options)
+    several = isinstance(policy, TrainingRuns)
+    for each in policy.policies if isinstance(policy, TrainingRuns) else [policy]:
+        check_policy(each)
+    asked: dict[str, Any] = {"n_episodes": n_episodes, "metrics": metrics, "score": score}
+    asked |= {"precision": precision, "variance_reduction": variance_reduction}
+    goal = Goal.of(options, n_steps=n_steps, **asked)
     check_route(off_policy, None if behavior_policy is not None else "behavior_policy")
-    actor, target = (policy, None) if behavior_policy is None else (behavior_policy, policy)
-    with (
-        keeping_notes() as notes,
-        Rollout(
-            env,
-            actor,
-            n_steps=n_steps,
-            seed=seed,
-            n_jobs=n_jobs,
-            progress=progress,
-            deterministic=deterministic,
-            _shrink=target is None and takes_shrunken(plan.features),
-        ) as run,
-        showing_progress(progress),
-    ):
-        outcome = evaluate(
-            run._episodes(), plan, target, deterministic=deterministic, off_policy=off_policy
-        )
-        settings = run.settings | model_settings(policy, deterministic)
-        result = assess(outcome, settings, notes)
-    given = {"n_steps": n_steps, "seed": settings["seed"], "behavior_policy": behavior_policy}
-    given |= {"deterministic": settings.get("deterministic"), "gamma": plan.gamma, **options}
+    run = RunOptions.checked(n_steps, seed, n_jobs, progress, deterministic)
+    asked["variance_reduction"] = None if variance_reduction == "auto" else variance_reduction
+    # One lane of a vector env cannot be reset at the horizon, so its episodes are run in batches.
+    in_batches = goal.scoring.horizon is not None and is_vector_object(env)
+    if behavior_policy is not None:
+        own = asked | {"features=None": goal.plan is None, "TrainingRuns": several}
+        check_unused(own, "a policy that is run itself, with no behavior_policy")
+        result = _from_behavior(env, behavior_policy, policy, goal, run, off_policy)
+    elif goal.plan is None or goal.n_episodes or goal.precision or several or in_batches:
+        result = only_result(contest(env, {"": policy}, goal, run, evaluate).attempts[""])
+    else:
+        result = _for_steps(env, policy, goal, run)
+    given = {"n_steps": None if n_episodes else run.n_steps, **asked, "seed": run.seed}
+    given |= {"behavior_policy": behavior_policy, "gamma": goal.scoring.gamma, **options}
+    given["deterministic"] = result.settings.get("deterministic")
     given["off_policy"] = None if off_policy == "auto" else off_policy
     return replace(result, _call=call_text("evaluate_policy", [env, policy], given))
+
+
+def _for_steps(env: EnvLike, policy: Any, goal: Goal, run: RunOptions) -> Evaluation:
+    from gtd_lpd.running.alone import judge_rollout
+
+    with (
+        keeping_notes() as notes,
+        Rollout(env, policy, **run.given, _shrink=goal.shrinks, _scoring=goal.scoring) as rollout,
+        showing_progress(run.progress),
+    ):
+        return judge_rollout(rollout, goal, evaluate, notes)
+
+
+def _from_behavior(
+    env: EnvLike, behavior: Policy, policy: Any, goal: Goal, run: RunOptions, off_policy: str
+) -> Evaluation:
+    from gtd_lpd.results.assess import assess
+
+    assert goal.plan is not None
+    with (
+        keeping_notes() as notes,
+        Rollout(env, behavior, **run.given) as rollout,
+        showing_progress(run.progress),
+    ):
+        asking: dict[str, Any] = {"deterministic": run.deterministic, "off_policy": off_policy}
+        outcome = evaluate(rollout._episodes(), goal.plan, policy, **asking)
+        return assess(outcome, rollout.settings | model_settings(policy, run.deterministic), notes)
 
 
 class LogFitOptions(ReadOptions, FitOptions, total=False):
@@ -202,6 +259,10 @@ def evaluate_transitions(
     >>> print(f"{result.start_value:.1f}", result.covered)
     0.8 True
     """
+    from gtd_lpd.logs.streaming import open_log
+    from gtd_lpd.mspbe.plan import Plan
+    from gtd_lpd.results.assess import assess
+
     reading, fitting = split_options(options)
     plan = Plan.of(fitting)
     check_route(off_policy, None if policy is not None else "policy")
@@ -250,17 +311,4 @@ def load(
     >>> gl.load("walk.npz").start_value == result.start_value
     True
     """
-    result = Evaluation(**storage.read(path, features))
-    if policy is not None:
-        function, settings = result._function, result.settings
-        if not isinstance(function, QFunction):
-            raise ValueError(f"policy is only for a Q fit, and {path} holds a V fit")
-        check_policy(policy)
-        policy = opened(policy)
-        target = Target(
-            policy, function.layout, function.space, settings.get("deterministic", True)
-        )
-        result = replace(result, _function=replace(function, target=target))
-    if result.featurizer is not None and (features is not None or policy is not None):
-        storage.check_reproduces(result, path)
-    return result
+    return Evaluation(**storage.read(path, features, policy))

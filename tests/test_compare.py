@@ -8,9 +8,9 @@ import pytest
 from scipy import stats
 
 import gtd_lpd as gl
-from gtd_lpd.rollout.paired import collect_paired
 from gtd_lpd_envs import exact_values, reference_policy
 from tests.oracles import backward_induction, changed
+from tests.rollout.common import play_paired, steps_of
 
 pytestmark = pytest.mark.usefixtures("small_networks")
 LAKE, GAMMA = "FrozenLake-v1", 0.95
@@ -74,8 +74,8 @@ def test_an_env_pairs_the_returns(batch, monkeypatch):
     env = gym.make(LAKE, max_episode_steps=10_000)
     found = gl.compare_policies(env, policies, gamma=GAMMA, **options)
     returns = []
-    for run in collect_paired(env, policies, **options).values():
-        episodes = np.split(run.data.rewards, np.flatnonzero(run.data.first)[1:])
+    for run in play_paired(env, policies, **options).values():
+        episodes = np.split(steps_of(run).rewards, np.flatnonzero(steps_of(run).first)[1:])
         returns.append([GAMMA ** np.arange(len(each)) @ each for each in episodes])
     gap = found.difference("good", "mixed")
     assert gap.value == pytest.approx(np.mean(returns[0]) - np.mean(returns[1]))

@@ -213,7 +213,7 @@ def test_a_comparison_beyond_memory_is_the_same_and_leaves_no_file(tmp_path, mon
         policies = {"slow": slow, "fast": lambda obs: 1}
         return gl.compare_policies(Dot(), policies, n_steps=600, seed=0, **QUICK)
 
-    monkeypatch.setattr("gtd_lpd.rollout.paired.TASK_BYTES", 400_000)
+    monkeypatch.setattr("gtd_lpd.rollout.series.TASK_BYTES", 400_000)
     held = compare()
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     monkeypatch.setattr(shelf, "_MEMORY", 100_000)

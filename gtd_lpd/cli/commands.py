@@ -15,7 +15,7 @@ import gtd_lpd
 from gtd_lpd._checks import import_extra
 from gtd_lpd.cli.flags import FIT_FLAGS, LOG_FLAGS, RUN_FLAGS, WORKER_FLAGS, make_parser
 from gtd_lpd.cli.lookup import find_object, find_policy
-from gtd_lpd.cli.output import advised, complain, show, stdout_to_stderr
+from gtd_lpd.cli.output import advised, complain, show, show_warning, stdout_to_stderr
 
 if TYPE_CHECKING:
     from gtd_lpd import Comparison, Evaluation
@@ -26,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = make_parser().parse_args(argv)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_: complain("warning", message)
+            warnings.showwarning = lambda message, *_: show_warning(message)
             _run(args)
     except KeyboardInterrupt:
         complain("error", "interrupted")
@@ -35,7 +35,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         if args.traceback:
             traceback.print_exc()
         plain = isinstance(error, ValueError | TypeError | OSError | ImportError)
-        complain("error", error if plain else f"{type(error).__name__}: {error} (see --traceback)")
+        text = str(error) if plain else f"{type(error).__name__}: {error} (see --traceback)"
+        complain("error", text, error)
         return 1
     return 0
 
@@ -78,7 +79,7 @@ def _check_outputs(args: argparse.Namespace) -> None:
 
 def _evaluate(args: argparse.Namespace) -> Evaluation:
     policy, behavior = (find_policy(name, args.env) for name in (args.policy, args.behavior_policy))
-    options = _given(args, RUN_FLAGS | FIT_FLAGS)
+    options = _scoring(args) | _given(args, RUN_FLAGS | FIT_FLAGS)
     with _cluster(args.scheduler):
         return gtd_lpd.evaluate_policy(
             args.env, policy, behavior_policy=behavior, deterministic=not args.stochastic, **options
@@ -95,7 +96,7 @@ def _fit(args: argparse.Namespace) -> Evaluation:
 
 
 def _compare(args: argparse.Namespace) -> Comparison:
-    from gtd_lpd.comparing.inputs import is_env
+    from gtd_lpd.running.inputs import is_env
 
     source, policies = _source(args), {}
     env = source if is_env(source) else None
@@ -105,8 +106,8 @@ def _compare(args: argparse.Namespace) -> Comparison:
         if name in policies:
             raise ValueError(f"two policies are named {name!r}: use --policy NAME=POLICY")
         policies[name] = find_policy(reference if equals else entry, env)
-    options = _reading(args) | _given(args, RUN_FLAGS | FIT_FLAGS)
-    options["lower_is_better"] = args.lower_is_better
+    options = _reading(args) | _scoring(args) | _given(args, RUN_FLAGS | FIT_FLAGS)
+    options |= {"lower_is_better": args.lower_is_better, "race": args.race}
     with _cluster(args.scheduler):
         return gtd_lpd.compare_policies(
             source, policies, deterministic=not args.stochastic, **options
@@ -145,10 +146,24 @@ def _reading(args: argparse.Namespace) -> dict[str, Any]:
     return {"columns": columns or None, **_given(args, LOG_FLAGS)}
 
 
+def _scoring(args: argparse.Namespace) -> dict[str, Any]:
+    metrics = {}
+    for entry in args.metrics:
+        name, _, source = entry.partition("=")
+        metrics[name] = find_object(source) if ":" in source else source or name
+    choices = {"true": True, "false": False}
+    return {
+        "metrics": metrics or None,
+        "variance_reduction": choices.get(args.variance_reduction, "auto"),
+    }
+
+
 def _given(args: argparse.Namespace, flags: dict[str, Any]) -> dict[str, Any]:
     options = {name: getattr(args, name) for name in flags if getattr(args, name) is not None}
     if ":" in options.get("features", ""):
         options["features"] = find_object(options["features"])
+    elif options.get("features", "").lower() == "none":
+        options["features"] = None
     return options
 
 

@@ -9,16 +9,27 @@ from gtd_lpd._options import FIT_OPTIONS
 
 _MODEL = "a Stable-Baselines3 .zip (opening one can run code), an .onnx file"
 _POLICY = f"module:name, path/to/file.py:name, {_MODEL}, 'random', or 'reference' for the env's own"
+_POLICY += "; runs:POLICY,POLICY,... for the training runs of one algorithm"
 _COLUMN = "column:NAME for a column of the log, or column:P0,P1 for probabilities"
 _LOG = "files, a folder, a pattern, a Minari id, or - for standard input"
 
 
+def _amount_or_share(text: str) -> float | str:
+    return text if text.endswith("%") else float(text)
+
+
 # A flag that is left out is not passed on, so the defaults stay the library's.
 FIT_FLAGS = {name: (option.parse, option.help) for name, option in FIT_OPTIONS.items()}
-FIT_FLAGS["features"] = (str, "auto, tile, pca, onehot, or module:name of your own")
+FIT_FLAGS["features"] = (
+    str,
+    "auto, tile, pca, onehot, module:name of your own, or none for scores",
+)
 FIT_FLAGS["off_policy"] = (str, "auto, simulator or direct: how to value a policy from a log")
 RUN_FLAGS: dict[str, tuple[Any, str]] = {
     "n_steps": (int, "transitions to collect"),
+    "n_episodes": (int, "whole episodes to run, in place of --n-steps"),
+    "score": (str, "what leads: start_value, return, discounted_return, length, success, a metric"),
+    "precision": (_amount_or_share, "stop once the interval is within this, such as 0.5 or 1%%"),
     "seed": (int, "fixes the run"),
 }
 WORKER_FLAGS: dict[str, tuple[Any, str]] = {"n_jobs": (int, "worker processes; -1 is one a core")}
@@ -42,7 +53,7 @@ def make_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="gtd-lpd", description="What is this policy worth, from every state?")
     commands = parser.add_subparsers(dest="command", required=True)
 
-    evaluate = commands.add_parser("evaluate", help="run a policy in an env and fit its values")
+    evaluate = commands.add_parser("evaluate", help="run a policy in an env, for scores and values")
     evaluate.add_argument("env", help="a Gymnasium id, such as MountainCar-v0")
     evaluate.add_argument("--policy", required=True, help=_POLICY)
     evaluate.add_argument("--behavior-policy", help="run this one, and evaluate --policy from it")
@@ -69,8 +80,9 @@ def make_parser() -> argparse.ArgumentParser:
     compare.add_argument(
         "--lower-is-better",
         action=argparse.BooleanOptionalAction,
-        help="whether the rewards are costs",
+        help="whether the rewards, or the score, are costs",
     )
+    compare.add_argument("--race", action="store_true", help="drop policies once they are beaten")
 
     describe = commands.add_parser("describe", help="show how a log is read")
     describe.add_argument("log", nargs="+", help=_LOG)
@@ -87,6 +99,30 @@ def make_parser() -> argparse.ArgumentParser:
             default=[],
             metavar="OURS=YOURS",
             help="name a column, as in reward=gain or obs=x,v; may be repeated",
+        )
+    for command in (evaluate, compare):
+        command.add_argument(
+            "--metrics",
+            "--metric",
+            action="append",
+            default=[],
+            metavar="NAME[=SOURCE]",
+            help="a further score: a key of info, or module:name of a function; may be repeated",
+        )
+        command.add_argument(
+            "--variance-reduction",
+            nargs="?",
+            const="true",
+            type=str.lower,
+            choices=["auto", "true", "false"],
+            help="false gives plain means, and true allows further resets of any env",
+        )
+        command.add_argument(
+            "--no-variance-reduction",
+            action="store_const",
+            const="false",
+            dest="variance_reduction",
+            help="give plain means",
         )
     for command in (evaluate, fit):
         command.add_argument("--out", metavar="FILE", help="save the result, as .npz")

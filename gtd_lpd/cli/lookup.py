@@ -13,6 +13,9 @@ import gtd_lpd
 
 def find_policy(name: str | None, env: str | None) -> Any:
     """Return what the library takes for the text of a --policy flag. A log has no `env`."""
+    if name and name.startswith("runs:") and "," in name:
+        each = name.removeprefix("runs:").split(",")
+        return gtd_lpd.TrainingRuns([find_policy(run, env) for run in each])
     if name is None or name == "random" or _is_model_path(name):
         return name
     # A module of the user's own may be called column too.

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import ctypes
+import inspect
 import json
 import math
 import os
 import re
 import shlex
 import sys
-from collections.abc import Iterator
+import traceback
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from gtd_lpd._text import printable
@@ -21,6 +24,7 @@ if TYPE_CHECKING:
     from gtd_lpd import Comparison, Evaluation
 
 _NAMES = "|".join([*FIT_FLAGS, *LOG_FLAGS, *RUN_FLAGS, "policy", "behavior_policy", "columns"])
+_NAMES += "|metrics|race|variance_reduction"
 # A name in quotes is a cell or a column, and one beside a slash or a dot is part of a path.
 _NAME = rf"(?<![\w'\"/.-])({_NAMES})(?![\w'\"/-]|\.\w)"
 # Many names are plain words too, so a bare one must stand where only an argument would.
@@ -35,6 +39,8 @@ _IN_FLAGS: list[tuple[str, Any]] = [
     (r"^ColumnPolicy", "--policy"),
     (r"lower_is_better=True", "--lower-is-better"),
     (r"lower_is_better=False", "--no-lower-is-better"),
+    (r"features=None", "--features none"),
+    (r"variance_reduction=True", "--variance-reduction"),
     (r"the labels option", "--labels"),
     (r"columns\['(\w+)'\]", r"--column \1"),
     (r"the columns option|(?<=key of )columns", "--column"),
@@ -50,8 +56,14 @@ _IN_FLAGS: list[tuple[str, Any]] = [
 ]
 
 
-def in_flags(message: str) -> str:
-    """Rewrite the library's advice, such as ``pass decimal=','``, for the command line."""
+def in_flags(message: str, quoted: Sequence[str] = ()) -> str:
+    """Rewrite the library's advice, such as ``pass decimal=','``, for the command line.
+
+    Any of the `quoted` texts in it are somebody else's words, and stay as they are.
+    """
+    for text in filter(None, quoted):
+        if text in message:
+            return text.join(in_flags(part, quoted) for part in message.split(text))
     for pattern, replacement in _IN_FLAGS:
         message = re.sub(pattern, replacement, message)
     return message
@@ -70,10 +82,33 @@ def _listed(python: str) -> str:
     return shlex.quote(re.sub(r"\\([\\'])", r"\1", names) or "NAME")
 
 
-def complain(kind: str, message: object) -> None:
-    """Print an error or a warning as one line."""
-    line = printable(in_flags(" ".join(str(message).split())))
+def complain(kind: str, message: str, cause: BaseException | None = None) -> None:
+    """Print an error or a warning as one line. What other code raised is not reworded."""
+    quoted = []
+    while cause is not None:
+        if not _raised_here(cause):
+            quoted.append(" ".join(str(cause).split()))
+        cause = cause.__cause__ or cause.__context__
+    line = printable(in_flags(" ".join(message.split()), quoted))
     print(f"gtd-lpd: {kind}: {line}", file=sys.stderr)
+
+
+def show_warning(warning: Any) -> None:
+    """Print a warning for `warnings.showwarning`, which must call this directly."""
+    files = (frame.filename for frame in inspect.stack(0)[2:])
+    giver = next(file for file in files if "warnings" not in Path(file).name)
+    complain("warning", str(warning), warning.__cause__ if _is_ours(giver) else warning)
+
+
+def _raised_here(error: BaseException) -> bool:
+    files = [frame.filename for frame in traceback.extract_tb(error.__traceback__)]
+    if type(error.__cause__).__name__ == "WorkerTraceback":
+        files = re.findall(r'File "(.+)", line', str(error.__cause__))
+    return bool(files) and _is_ours(files[-1])
+
+
+def _is_ours(file: str) -> bool:
+    return Path(file).is_relative_to(Path(__file__).parents[1])
 
 
 def show(result: Evaluation | Comparison, *, as_json: bool) -> None:

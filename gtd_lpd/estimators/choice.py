@@ -2,11 +2,7 @@
 
 from __future__ import annotations
 
-from typing import get_args
-
-from gtd_lpd._checks import check_choice
 from gtd_lpd._threads import one_blas_thread
-from gtd_lpd._types import OffPolicy
 from gtd_lpd.estimators.linear import Linear
 from gtd_lpd.estimators.outcome import Estimator
 from gtd_lpd.estimators.returns import OwnReturns
@@ -25,22 +21,10 @@ from gtd_lpd.policies.target import Target, looks_discrete
 _FEW_STEPS = 5
 
 
-def check_route(off_policy: str, lacking: str | None) -> None:
-    """Raise unless this names a route. None can be taken while the argument `lacking` is absent."""
-    check_choice("off_policy", off_policy, get_args(OffPolicy))
-    if lacking and off_policy != "auto":
-        raise ValueError(
-            f"off_policy={off_policy!r} is for a policy that did not make the data: pass "
-            f"{lacking}, or leave off_policy out"
-        )
-
-
-def estimator_for(
-    log: Prepared, target: Target | None, off_policy: str, *, paired: bool
-) -> Estimator:
+def estimator_for(log: Prepared, target: Target | None, off_policy: str) -> Estimator:
     """Return the way to a target's values, or with none, to those of the policy that was run."""
     if target is None:
-        return OwnReturns(log, paired)
+        return OwnReturns(log)
     simulators = Simulators(log, target.space.counts > 0)
     simulate, reason = _wants_simulator(simulators, off_policy, target.recorded)
     if simulate:

@@ -16,7 +16,8 @@ from gtd_lpd.estimators.diagnostics import disagreement
 from gtd_lpd.estimators.outcome import Outcome, finished
 from gtd_lpd.estimators.returns import mean_return
 from gtd_lpd.estimators.weighing import Weighed
-from gtd_lpd.inference.score import ENOUGH_EPISODES, Estimate, labelled_rows, quantile
+from gtd_lpd.inference.means import quantile
+from gtd_lpd.inference.score import ENOUGH_EPISODES, Estimate, labelled_rows
 from gtd_lpd.mspbe.design import Design
 from gtd_lpd.mspbe.fit import Fitted
 from gtd_lpd.mspbe.returns import cut_weights

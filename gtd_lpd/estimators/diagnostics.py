@@ -10,7 +10,8 @@ from gtd_lpd._notes import Finding
 from gtd_lpd._options import LEVEL
 from gtd_lpd._text import digits_for
 from gtd_lpd.data.chain import Chain
-from gtd_lpd.inference.score import ENOUGH_EPISODES, Estimate, quantile, visibly_apart
+from gtd_lpd.inference.means import quantile
+from gtd_lpd.inference.score import ENOUGH_EPISODES, FEWEST_EPISODES, Estimate, visibly_apart
 from gtd_lpd.mspbe.fit import Fitted
 from gtd_lpd.mspbe.returns import constant_and_spread
 
@@ -19,7 +20,6 @@ _UNTERMINATED = (0.1, 0.5)  # the share of finished episodes, at gamma 1
 _BEYOND = (0.01, 0.05)  # the weight of the steps that a horizon adds to the longest episode
 _DISAGREEMENT = (0.02, 0.1)  # relative to the values, and beyond the returns' noise
 _UNSEEN = (0.01, 0.1)  # the share of held-out steps that have no fitted tile
-_FEWEST_EPISODES = 5
 _EXPLAINED = 2 / 3  # the share of a gap that must come from the steps beyond a time limit
 # A fit is worse than a constant if its held-out error is this many times the returns' deviation,
 # and at least this share of their size.
@@ -50,7 +50,7 @@ def _episodes(fitted: Fitted) -> Iterator[Finding]:
         yield Finding(
             f"{count or f'Only {returns.n_finished} episodes'} finished, too few to know the start "
             "states and the endings well. Use more steps, or a time limit if episodes never end.",
-            serious=returns.n_finished < _FEWEST_EPISODES,
+            serious=returns.n_finished < FEWEST_EPISODES,
         )
     if not sample.stationary:
         yield Finding(

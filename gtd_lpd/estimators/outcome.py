@@ -10,9 +10,9 @@ import numpy as np
 
 from gtd_lpd._notes import Finding
 from gtd_lpd.data.chain import Chain
-from gtd_lpd.inference.bounds import return_bounds
+from gtd_lpd.inference.bounds import own_bounds, return_bounds
 from gtd_lpd.inference.coverage import Coverage
-from gtd_lpd.inference.score import Estimate, Score
+from gtd_lpd.inference.score import FEWEST_EPISODES, Estimate, Score
 from gtd_lpd.mspbe.fit import Fitted
 from gtd_lpd.mspbe.function import ValueFunction
 from gtd_lpd.mspbe.prepared import Prepared
@@ -32,8 +32,8 @@ class Outcome:
         Its episodes and its returns are the real ones, even if the fit was to simulated steps.
     estimates, findings, settings
         What this estimator adds to those that every result has.
-    paired
-        The score with each episode as a block, if other policies were run on the same episodes.
+    inherited
+        On-policy, how wrong the mean return may be, either way, since the fit completes it.
     """
 
     fitted: Fitted
@@ -42,7 +42,7 @@ class Outcome:
     estimates: dict[str, Estimate] = field(default_factory=dict)
     findings: tuple[Finding, ...] = ()
     settings: dict[str, Any] = field(default_factory=dict)
-    paired: Score | None = None
+    inherited: float = 0.0
 
 
 class Estimator(Protocol):
@@ -67,22 +67,32 @@ def with_coverage(fitted: Fitted, score: Score, coverage: Coverage, effective_si
     return replace(score, coverage=coverage)
 
 
-def finished(fitted: Fitted, score: Score) -> Score:
-    """Add what any log leaves in doubt, and the bounds that its rewards set."""
+def finished(fitted: Fitted, score: Score, *, own: bool = False) -> Score:
+    """Add what any log leaves in doubt, and the bounds that its rewards set.
+
+    It is the policy's `own` if that made it.
+    """
     plan, returns = fitted.fit.plan, fitted.fit.returns
     pairing = replace(score.pairing, length=returns.n_steps / returns.n_episodes)
     score = replace(score, pairing=pairing)
     if not fitted.episodes.sample.in_order:
         return score.widened(math.inf, math.inf)
     unlogged = math.isinf(score.interval[1])
-    margin = _unseen_ending(fitted) + _SOLVER_ERROR * abs(score.value)
+    margin = unseen_ending(fitted, own) + _SOLVER_ERROR * abs(score.value)
     bounds = return_bounds(returns.rewards, plan.gamma, unlogged=unlogged, horizon=plan.horizon)
+    if own and not unlogged:
+        bounds = own_bounds(returns.rewards, plan.gamma, plan.horizon)
     return replace(score.widened(margin, margin), bounds=bounds)
 
 
-def _unseen_ending(fitted: Fitted) -> float:
-    """If no episode terminated, allow for an ending too rare to have been seen in n steps."""
+def unseen_ending(fitted: Fitted, own: bool) -> float:
+    """If no episode terminated, allow for an ending too rare to have been seen in n steps.
+
+    Not so for the mean of a policy's own whole episodes, where any rare event could be missing.
+    """
     plan, returns, chain = fitted.fit.plan, fitted.fit.returns, fitted.episodes.sample
+    if own and returns.n_finished >= FEWEST_EPISODES:
+        return 0.0
     # The bound on the expected count of what never happened, which at 95 % is the rule of three.
     unseen = -math.log1p(-plan.level)
     hazard = unseen / returns.n_steps

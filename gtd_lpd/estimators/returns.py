@@ -8,20 +8,27 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import reduce
-from operator import add
 from typing import Any
 
 import numpy as np
 
-from gtd_lpd.data import Transitions
-from gtd_lpd.data.chain import Chain
+from gtd_lpd._arrays import Vector
 from gtd_lpd.estimators.diagnostics import disagreement
 from gtd_lpd.estimators.influence import Influence
-from gtd_lpd.estimators.outcome import Outcome, finished
+from gtd_lpd.estimators.outcome import Outcome, finished, unseen_ending
 from gtd_lpd.estimators.weighing import Weighed
 from gtd_lpd.features.base import Kind
-from gtd_lpd.inference.score import ENOUGH_EPISODES, Estimate, Pairing, Score, norm, quantile
+from gtd_lpd.inference.bounds import own_bounds
+from gtd_lpd.inference.means import mean_interval, never_varied, quantile
+from gtd_lpd.inference.score import (
+    ENOUGH_EPISODES,
+    FEWEST_EPISODES,
+    Estimate,
+    Pairing,
+    Score,
+    norm,
+    tilt_of,
+)
 from gtd_lpd.inference.terms import BlockSums, Terms, WeightedSteps
 from gtd_lpd.mspbe.basis import Basis
 from gtd_lpd.mspbe.fit import Fitted
@@ -33,14 +40,9 @@ from gtd_lpd.mspbe.select import Candidate
 
 @dataclass(frozen=True, eq=False)
 class OwnReturns:
-    """A fit to the steps that a policy took itself.
-
-    If other policies were run on the same episodes, it is `paired`. Its start value is then the
-    mean return whatever the features, with each episode as a block.
-    """
+    """A fit to the steps that a policy took itself."""
 
     prepared: Prepared
-    paired: bool = False
 
     def candidates(self) -> list[Candidate]:
         plan, sample = self.prepared.plan, self.prepared.sample
@@ -48,12 +50,16 @@ class OwnReturns:
         return [Candidate.of(Basis.of(plan, encoder, sample), sample) for encoder in encoders]
 
     def judge(self, fitted: Fitted) -> Outcome:
-        fit, function, level = fitted.fit, ValueFunction.of(fitted), fitted.fit.plan.level
+        fit, function, plan = fitted.fit, ValueFunction.of(fitted), fitted.fit.plan
         terms = Terms.of_returns(fit.returns.completed(function.predict))
         value, settings = float(fit.starts @ fit.start_weights), dict[str, Any](off_policy=None)
-        few = fit.returns.n_episodes < ENOUGH_EPISODES and not self.paired
+        outcomes, n_whole = _outcomes(fitted, function)
+        # Learned features leave a bias at the start states that the returns do not have.
+        whole = fit.prior.is_learned and n_whole >= max(fit.returns.n_episodes - 1, FEWEST_EPISODES)
+        few = fit.returns.n_episodes < ENOUGH_EPISODES and not whole
         # A table has no bias to look for, and its own noise is far below that of a few returns.
         observed = None if fit.kind is Kind.TABLE and few else mean_return(fitted, terms)
+        observed = observed and _shaped(observed, fitted, outcomes)
         spans = [] if observed is None else [observed.interval]
         if few:
             influence = Influence.of(fitted)
@@ -61,39 +67,69 @@ class OwnReturns:
                 Weighed.over(fitted, influence).score(fitted, value).shifted(influence.shrinkage)
             )
             spans.append(score.interval if influence.determined else (-math.inf, math.inf))
-        elif observed and (self.paired or fit.prior.is_learned):
-            # Learned features leave a bias at the start states that enough returns do not have.
-            score = Score(observed.value, terms.errors, level=level)
+            if n_whole > 1 and never_varied(outcomes):
+                bounds = own_bounds(fit.returns.rewards, plan.gamma, plan.horizon)
+                spans.append(mean_interval(outcomes, plan.level, bounds))
+        elif observed and fit.prior.is_learned:
+            score = Score(observed.value, terms.errors, level=plan.level)
             settings["fitted_start_value"] = value
         else:
-            score = Score(value, terms.errors, level=level)
-        score = finished(fitted, replace(score.spanning(*spans), pairing=_pairing(fitted)))
+            score = Score(value, terms.errors, level=plan.level)
+        score = replace(score.spanning(*spans), pairing=_pairing(fitted))
         findings = disagreement(fitted, value, [observed] if observed else [])
-        paired = _by_episode(fitted, function, score) if self.paired else None
         if frames := fitted.episodes.shrunken:
             function = function.of_whole_images(frames.layout)
-        return Outcome(fitted, function, score, {}, findings, settings, paired)
+        inherited = _inherited(fitted) + unseen_ending(fitted, own=True)
+        score = finished(fitted, score, own=True)
+        return Outcome(fitted, function, score, {}, findings, settings, inherited)
+
+
+def _outcomes(fitted: Fitted, function: ValueFunction) -> tuple[Vector, int]:
+    """Return the returns of the sample's finished episodes, and how many needed no completing."""
+    plan, chain = fitted.fit.plan, fitted.episodes.sample
+    tails = chain.tails[chain.is_episode]
+    episodes = np.maximum(np.cumsum(chain.first) - 1, 0)
+    returns = Returns.of(chain, plan.gamma, plan.horizon, episodes).completed(function.predict)
+    whole = chain.data.terminated[tails] | (tails - chain.starts + 1 >= (plan.horizon or math.inf))
+    limited = (chain.data.truncated & ~chain.data.interrupted)[tails]
+    return returns.sums[returns.counts > 0][whole | limited], int(whole.sum())
 
 
 def mean_return(fitted: Fitted, terms: Terms) -> Estimate | None:
     """Return the mean of whole returns, which the fit has completed; None if it overflows."""
-    fit, chain, errors = fitted.fit, fitted.sample.design.chain, fitted.sample.return_errors
-    level, n_blocks = fit.plan.level, terms.starts.n_blocks
+    level, errors = fitted.fit.plan.level, fitted.sample.return_errors
     with np.errstate(over="ignore", invalid="ignore"):
-        mean, half = terms.value, quantile(n_blocks, level) * norm(terms.errors)
-    if n_blocks == 1:
+        mean, half = terms.value, quantile(terms.starts.n_blocks, level) * norm(terms.errors)
+    if terms.starts.n_blocks == 1:
         # One episode has no variance of its own; the scatter of all steps' returns stands in.
         half = quantile(len(errors), level) * math.sqrt(np.mean(errors**2))
+    half += _inherited(fitted)
+    return Estimate.around(mean, half) if math.isfinite(mean + half) else None
 
-    # A cut-off return inherits the fit's error e. The steps' returns show (1 - cut) e of it.
-    cut, steps = cut_weights(chain, fit.plan.gamma), BlockSums.of(chain.blocks, errors)
+
+def _shaped(mean: Estimate, fitted: Fitted, outcomes: Vector) -> Estimate:
+    """Allow for the outcomes' shape, which matters less if they are a sample of many more."""
+    plan, returns = fitted.fit.plan, fitted.fit.returns
+    if len(outcomes) < 2:
+        return mean
+    share = len(outcomes) / max(returns.n_finished, len(outcomes))
+    below, above = tilt_of(
+        outcomes, plan.level, own_bounds(returns.rewards, plan.gamma, plan.horizon)
+    )
+    low, high = mean.interval
+    return Estimate(mean.value, (low - share * below, high + share * above))
+
+
+def _inherited(fitted: Fitted) -> float:
+    """A cut-off return inherits the fit's error e. The steps' returns show (1 - cut) e of it."""
+    fit, chain = fitted.fit, fitted.sample.design.chain
+    cut = cut_weights(chain, fit.plan.gamma)
+    steps = BlockSums.of(chain.blocks, fitted.sample.return_errors)
     sampled = len(chain.untimed) / fit.returns.n_steps
-    noise = quantile(steps.n_blocks, level) * norm(steps.errors) * math.sqrt(sampled)
+    noise = quantile(steps.n_blocks, fit.plan.level) * norm(steps.errors) * math.sqrt(sampled)
     # Even at gamma 1, half a run shows its share of the error over a whole horizon.
     least = len(chain) / len(chain.heads) / (2 * chain.horizon) if chain.horizon else 1e-3
-    inherited = cut[chain.starts].mean() / max(1 - cut.mean(), least)
-    half += inherited * (abs(steps.mean) + noise)
-    return Estimate.around(mean, half) if math.isfinite(mean + half) else None
+    return float(cut[chain.starts].mean() / max(1 - cut.mean(), least) * (abs(steps.mean) + noise))
 
 
 def _pairing(fitted: Fitted) -> Pairing:
@@ -102,14 +138,3 @@ def _pairing(fitted: Fitted) -> Pairing:
     weights = plan.gamma**chain.ages * (chain.ages < (plan.horizon or math.inf))
     weights = weights * len(chain) / len(chain.heads)
     return Pairing(steps=WeightedSteps(weights, np.full(len(chain), np.nan)))
-
-
-def _by_episode(fitted: Fitted, function: ValueFunction, score: Score) -> Score:
-    """Go through the episodes in their own order, which is the same for every policy."""
-    plan = fitted.fit.plan
-
-    def of_part(data: Transitions) -> Returns:
-        return Returns.of(Chain.of(data), plan.gamma, plan.horizon, np.cumsum(data.first) - 1)
-
-    returns = reduce(add, fitted.episodes.parts(of_part))
-    return score.by_episode(returns.paid.sums, returns.unpaid(function.predict))

@@ -50,6 +50,33 @@ def return_bounds(
     return -_greatest(-rewards.least[0], -rewards.least[1], gamma), _greatest(*rewards.most, gamma)
 
 
+def own_bounds(rewards: RewardRange, gamma: float, limit: int | None) -> tuple[float, float]:
+    """Return the bounds on the returns of a policy's own episodes, of at most `limit` steps.
+
+    If every reward was the same, any other is taken to be 0; or if that was the one, to be 1.
+    """
+    if (only := min(rewards.least)) != max(rewards.most):
+        return return_bounds(rewards, gamma, unlogged=False, horizon=limit)
+    if not only:
+        return 0.0, 1.0
+    steps = 1.0 if math.isinf(rewards.least[0]) else limit or math.inf
+    total = only * (steps if gamma == 1 else (1 - gamma**steps) / (1 - gamma))
+    return min(total, 0.0), max(total, 0.0)
+
+
+def sign_bounds(outcomes: Array) -> tuple[float, float]:
+    """Return the bounds on a score of which nothing is known but its outcomes.
+
+    It keeps to their sign. A rate stays one, and a score that never varied may be at its limit.
+    """
+    least, most = float(outcomes.min()), float(outcomes.max())
+    if ((outcomes == 0) | (outcomes == 1)).all():
+        return 0.0, 1.0
+    if least == most and len(outcomes) > 1:
+        return min(least, 0.0), max(most, 0.0)
+    return 0.0 if least >= 0 else -math.inf, 0.0 if most <= 0 else math.inf
+
+
 def _greatest_within(
     horizon: int, going_on: float, ending: float, gamma: float, unlogged: bool
 ) -> float:

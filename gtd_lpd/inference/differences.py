@@ -3,21 +3,35 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import stdtr
 
 from gtd_lpd._arrays import Vector
-from gtd_lpd.inference.score import Estimate, Score, norm, quantile
+from gtd_lpd.inference.means import (
+    UNBOUNDED,
+    Range,
+    is_rate,
+    never_varied,
+    quantile,
+    skew,
+    skew_margins,
+    unseen_share,
+)
+from gtd_lpd.inference.score import Estimate, Score, between_runs, norm, pooled_count
 
 _DRAWS = 20_000  # of the multiplier bootstrap, which fix its quantile to about 1 %
 _RESOLUTION = 1e-6  # relative; values that are closer may differ only by the solver's rounding
+# Similar policies part ways rarely but then widely, which a short run may not show. As in the
+# "plus four" interval of a proportion, up to this many episodes are added in which they differ.
+_PSEUDO_EPISODES = 4
 
 
 @dataclass(frozen=True)
 class Difference:
-    """One start value less another.
+    """One score less another.
 
     Attributes
     ----------
@@ -25,16 +39,36 @@ class Difference:
         The standard error, with the scores' probes.
     shift, allowance
         Noise aside, the truth is within `allowance` of `value + shift`.
+    count
+        The size of the sample that the deviation comes from.
+    skewness, unseen, bounds
+        In an env: the skewness of the mean; if the episodes' differences never varied, how far off
+        another might be; and the differences that are possible.
     """
 
     value: float
     deviation: float
     shift: float
     allowance: float
+    count: float
+    skewness: float = 0.0
+    unseen: float = 0.0
+    bounds: Range = UNBOUNDED
 
     @classmethod
     def of(cls, a: Score, b: Score) -> Difference:
-        value = a.estimate.value - b.estimate.value
+        found = cls._of(a, b)
+        if a.plain or b.plain:
+            # Pairing may cancel more luck than was taken out of either score.
+            plain = cls._of(a.plain or a, b.plain or b)
+            if plain.deviation < found.deviation:
+                shift = plain.shift + plain.value - found.value
+                return replace(plain, value=found.value, shift=shift)
+        return found
+
+    @classmethod
+    def _of(cls, a: Score, b: Score) -> Difference:
+        value, count = a.estimate.value - b.estimate.value, min(len(a.errors), len(b.errors))
         (shift_a, bias_a), (shift_b, bias_b) = _bias(a), _bias(b)
         uncovered, gap = (
             a.coverage.uncovered + b.coverage.uncovered,
@@ -43,8 +77,8 @@ class Difference:
         if not math.isfinite(bias_a + bias_b + gap):
             # Only the rewards bound the difference.
             low, high = np.subtract(a.estimate.interval, b.estimate.interval[::-1]).tolist()
-            bounded = math.isfinite(high - low)
-            return cls(value, 0.0, (low + high) / 2 - value if bounded else 0.0, (high - low) / 2)
+            shift = (low + high) / 2 - value if math.isfinite(high - low) else 0.0
+            return cls(value, 0.0, shift, (high - low) / 2, count)
         sizes, noise = (norm(a.errors), norm(b.errors)), _apart(a.errors, b.errors)
         # A bias is the features' misfit, weighed by step as the TD errors are, so two biases are
         # taken to be as correlated as the noises, and no more so than the policies agree.
@@ -60,23 +94,57 @@ class Difference:
             gap = 0.0
         less, more = sorted([a.coverage.variance, b.coverage.variance])
         unseen = more - less + 2 * unshared * less
-        # Episodes that went alike are the sign of policies that part ways only now and then.
-        unseen += math.sqrt(max(1 - differing, 0.0)) * (a.pairing.unpaired + b.pairing.unpaired)
-        names, none = sorted(a.probes.keys() | b.probes.keys()), np.zeros(0)
-        probed = (_apart(a.probes.get(name, none), b.probes.get(name, none)) for name in names)
-        deviation = math.hypot(noise, math.sqrt(unseen), *probed)
+        in_env = a.pairing.outcomes is not None and b.pairing.outcomes is not None
+        if in_env:
+            # Episodes that went alike are the sign of policies that part ways only now and then.
+            unseen += math.sqrt(1 - differing) * _PSEUDO_EPISODES * math.hypot(*sizes) ** 2 / count
+        others = *_each_apart(a.probes, b.probes), *_each_apart(a.sources, b.sources)
+        deviation = math.hypot(noise, math.sqrt(unseen), *others, *between_runs(a.runs, b.runs))
         bias = math.sqrt((bias_a - bias_b) ** 2 + 2 * unshared * bias_a * bias_b)
         rounding = _RESOLUTION * max(abs(a.estimate.value), abs(b.estimate.value))
-        shift = shift_a - shift_b
-        return cls(value, deviation, shift, max(bias, abs(shift)) + gap + rounding)
+        shift, freedom = shift_a - shift_b, pooled_count(noise, count, a.runs, b.runs)
+        found = cls(value, deviation, shift, max(bias, abs(shift)) + gap + rounding, freedom)
+        if not (in_env or len(a.runs) or len(b.runs)):
+            return found
+        found = replace(found, bounds=(a.bounds[0] - b.bounds[1], a.bounds[1] - b.bounds[0]))
+        if noise > rounding:
+            return replace(found, skewness=skew(a.errors - b.errors) * (noise / deviation) ** 3)
+        # Another episode might go the other way by as much, as in a sign test.
+        tied = abs(value) <= rounding
+        return replace(found, unseen=_unseen_size(a) if tied else 2 * abs(value))
 
-    def estimate(self, deviations: float) -> Estimate:
+    def at(self, level: float) -> Estimate:
+        """Return the value, with its interval at this level."""
+        return self.estimate(quantile(self.count, level))
+
+    def estimate(self, z: float) -> Estimate:
         """Return the value, with an interval that allows this many standard errors."""
-        middle, half = self.value + self.shift, self.allowance + deviations * self.deviation
-        return Estimate(self.value, (middle - half, middle + half))
+        level = 2 * stdtr(max(self.count - 1, 1), z) - 1
+        margin = self.allowance + (self.unseen and self.unseen * unseen_share(self.count, level))
+        sides = skew_margins(self.skewness, self.count, z)
+        below, above = (margin + (z + side) * self.deviation for side in sides)
+        ends = min(self.shift - below, 0.0), max(self.shift + above, 0.0)
+        return Estimate(self.value, (self.value + ends[0], self.value + ends[1])).within(
+            self.bounds
+        )
 
     def __neg__(self) -> Difference:
-        return Difference(0.0 - self.value, self.deviation, -self.shift, self.allowance)
+        mirrored = replace(self, value=0.0 - self.value, shift=-self.shift, skewness=-self.skewness)
+        return replace(mirrored, bounds=(0.0 - self.bounds[1], 0.0 - self.bounds[0]))
+
+
+def _unseen_size(score: Score) -> float:
+    """Return how far two policies that always tied might part, if their outcomes give no hint."""
+    outcomes = score.pairing.outcomes
+    outcomes = score.runs if outcomes is None else outcomes
+    if not (len(outcomes) and never_varied(outcomes)):
+        return 0.0
+    return 1.0 if is_rate(outcomes) else abs(score.value)
+
+
+def _each_apart(first: Mapping[str, Vector], second: Mapping[str, Vector]) -> list[float]:
+    names, none = sorted(first.keys() | second.keys()), np.zeros(0)
+    return [_apart(first.get(name, none), second.get(name, none)) for name in names]
 
 
 def _apart(first: Vector, second: Vector) -> float:
@@ -90,15 +158,17 @@ def _bias(score: Score) -> tuple[float, float]:
     return (low + high) / 2, max(high - low, 0.0) / 2
 
 
-def joint_quantile(policies: Sequence[Score]) -> float:
+def joint_quantile(policies: Sequence[Score]) -> float | None:
     """Return the standard errors within which all the differences lie at once, at their level.
 
-    This is Tukey's range for any covariance, by a Gaussian multiplier bootstrap.
+    This is Tukey's range for any covariance, by a Gaussian multiplier bootstrap. It is None unless
+    there are several pairs, whose errors all come from the same episodes.
     """
+    if len(policies) < 3 or any(len(each.runs) for each in policies):
+        return None
     count, level = min(len(each.errors) for each in policies), policies[0].level
-    n_pairs = math.comb(len(policies), 2)
-    if n_pairs < 2 or any(len(each.errors) > count for each in policies):
-        return quantile(count, 1 - (1 - level) / max(n_pairs, 1))  # Bonferroni
+    if any(len(each.errors) > count for each in policies):
+        return None
     rng, freedom = np.random.default_rng(0), max(count - 1, 1)
     # A triangular factor has the errors' covariance, in as many rows as there are policies.
     factor = np.asarray(np.linalg.qr(np.column_stack([each.errors for each in policies]), "r"))
@@ -111,6 +181,11 @@ def joint_quantile(policies: Sequence[Score]) -> float:
         largest = np.maximum(largest, scores.max(axis=1, initial=0.0))
     largest /= np.sqrt(rng.chisquare(freedom, _DRAWS) / freedom)
     return max(float(np.quantile(largest, level)), quantile(count, level))
+
+
+def improvement(a: Vector, b: Vector) -> float:
+    """Return the chance that a run from `a` scores higher than one from `b`. A tie counts half."""
+    return float(np.mean(np.sign(a[:, None] - b)) + 1) / 2
 
 
 def robustness(a: Score, b: Score) -> float:

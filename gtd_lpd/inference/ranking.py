@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import combinations
 
-from gtd_lpd.inference.differences import Difference, joint_quantile, robustness
-from gtd_lpd.inference.score import Estimate, Score, quantile
+from gtd_lpd.inference.differences import Difference, improvement, joint_quantile, robustness
+from gtd_lpd.inference.score import Estimate, Score
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,10 @@ class Ranking:
         For each pair, how strong a hidden cause would have to be to erase its gap.
     lower_is_better
         Whether the rewards are costs.
+    improvement
+        For each ordered pair of algorithms, the chance that the first one's run is the better.
+    race
+        After a race, how it ended, and the number of episodes after which each policy was dropped.
     """
 
     covered: tuple[str, ...]
@@ -34,26 +39,35 @@ class Ranking:
     real: frozenset[tuple[str, str]]
     robustness: dict[frozenset[str], float]
     lower_is_better: bool
+    improvement: dict[tuple[str, str], float] = field(default_factory=dict)
+    race: tuple[str, dict[str, int]] | None = None
 
     @classmethod
     def of(cls, scores: Mapping[str, Score], lower_is_better: bool = False) -> Ranking:
         sign = -1 if lower_is_better else 1
         names = sorted(scores, key=lambda name: -sign * scores[name].estimate.value)
         covered = tuple(name for name in names if scores[name].coverage.covered)
-        joint = joint_quantile([scores[name] for name in covered]) if covered else 0.0
+        joint, level = joint_quantile([scores[name] for name in covered]), scores[names[0]].level
+        bonferroni = 1 - (1 - level) / max(math.comb(len(covered), 2), 1)
         differences, real = {}, set()
         for a, b in combinations(names, 2):
             found = Difference.of(scores[a], scores[b])
-            single = quantile(min(len(scores[a].errors), len(scores[b].errors)), scores[a].level)
-            differences[a, b], differences[b, a] = found.estimate(single), (-found).estimate(single)
+            differences[a, b], differences[b, a] = found.at(level), (-found).at(level)
             lead = -found if lower_is_better else found
-            if a in covered and b in covered and lead.estimate(joint).interval[0] > 0:
+            strict = lead.at(bonferroni) if joint is None else lead.estimate(joint)
+            if a in covered and b in covered and strict.interval[0] > 0:
                 real.add((a, b))
         uncovered = tuple(name for name in names if name not in covered)
         robust = {
             frozenset((a, b)): robustness(scores[a], scores[b]) for a, b in differences if a < b
         }
-        return cls(covered, uncovered, differences, frozenset(real), robust, lower_is_better)
+        chances = {
+            (a, b): improvement(sign * scores[a].runs, sign * scores[b].runs)
+            for a, b in differences
+            if len(scores[a].runs) and len(scores[b].runs)
+        }
+        parts = differences, frozenset(real), robust, lower_is_better, chances
+        return cls(covered, uncovered, *parts)
 
     @property
     def names(self) -> list[str]:

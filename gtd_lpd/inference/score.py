@@ -1,24 +1,25 @@
-"""The record of a start value, and its interval."""
+"""The record of a start value or another score, and its interval."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.special import stdtrit
 
 from gtd_lpd._arrays import Array, Vector
 from gtd_lpd._options import LEVEL
 from gtd_lpd.inference.coverage import Coverage
-from gtd_lpd.inference.terms import BlockSums, Terms, WeightedSteps
+from gtd_lpd.inference.means import UNBOUNDED, Range, errors_of, mean_interval, quantile
+from gtd_lpd.inference.terms import Terms, WeightedSteps
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 ENOUGH_EPISODES = 30  # for a mean and its deviation to be near their limits
-# Similar policies part ways rarely but then widely, which a short run may not show. As in the
-# "plus four" interval of a proportion, up to this many episodes are added in which they differ.
-_PSEUDO_EPISODES = 4
+FEWEST_EPISODES = 5  # for their deviation to mean anything
 _COLUMNS = 1_000_003  # a prime, and far more than there are actions
 # A gap counts if it exceeds the noise, held within these shares of the values.
 _VISIBLE = (0.001, 0.02)
@@ -55,22 +56,25 @@ class Pairing:
     Attributes
     ----------
     behaviour : CSR matrix or None
-        What the policy does, a row for each logged step or for each episode in an env.
+        From a log, what the policy does, a row for each step.
     length
         The rows of `behaviour` that an episode would have.
-    unpaired
-        The variance that a few episodes would add, if no other policy shared their noise.
+    outcomes
+        In an env, what each episode was paid. Two that were paid the same, to the last bit, are
+        taken to have gone the same way.
     steps
         From a log, each step's weight in the value, and its residual.
     """
 
-    behaviour: sp.csr_array | None = None
+    behaviour: csr_array | None = None
     length: float = 1.0
-    unpaired: float = 0.0
+    outcomes: Vector | None = None
     steps: WeightedSteps | None = None
 
     def disagreement(self, other: Pairing) -> float:
         """Return the share of their behaviour in which two policies differ; 1 if it is unknown."""
+        if self.outcomes is not None and other.outcomes is not None:
+            return float(np.mean(self.outcomes != other.outcomes))
         mine, theirs = self.behaviour, other.behaviour
         if mine is None or theirs is None or mine.shape != theirs.shape:
             return 1.0
@@ -79,7 +83,7 @@ class Pairing:
 
 @dataclass(frozen=True, eq=False)
 class Score:
-    """What is known of one policy's start value, however it was found.
+    """What is known of one policy's start value or other score, however it was found.
 
     Attributes
     ----------
@@ -96,6 +100,14 @@ class Score:
         The returns that the rewards allow.
     level
         Of the interval.
+    tilt : (below, above)
+        What the outcomes' shape adds to the noise: their skew, or that some were never seen.
+    sources
+        By name, the errors of other samples than the episodes. They have signs as `errors` do.
+    runs
+        If this is the mean over several training runs, each one's value.
+    plain
+        If luck was taken out of a mean, the score before that.
     """
 
     value: float
@@ -103,9 +115,13 @@ class Score:
     bias: tuple[float, float] = (0.0, 0.0)
     probes: Mapping[str, Vector] = field(default_factory=dict)
     coverage: Coverage = field(default_factory=Coverage)
-    bounds: tuple[float, float] = (-math.inf, math.inf)
+    bounds: Range = UNBOUNDED
     pairing: Pairing = field(default_factory=Pairing)
     level: float = LEVEL
+    tilt: Range = (0.0, 0.0)
+    sources: Mapping[str, Vector] = field(default_factory=dict)
+    runs: Vector = field(default_factory=lambda: np.zeros(0))
+    plain: Score | None = None
 
     @classmethod
     def of(cls, value: float, terms: Terms, level: float, state_values: Vector) -> Score:
@@ -123,20 +139,46 @@ class Score:
         more = math.hypot(spread, of_steps) - score.noise
         return score.widened(more, more)
 
-    def by_episode(self, paid: Vector, unpaid: Vector) -> Score:
-        """Return the score with each return as a block, given the fit's values for cut-off ones."""
-        count, estimate = len(paid), self.estimate
-        errors = BlockSums(paid + unpaid, np.ones(count)).errors
-        # Episodes that were paid the same, to the last bit, are taken to have gone the same way.
-        ways = labelled_rows(np.ones(count), paid.view(np.int64), np.arange(count + 1))
-        pairing = Pairing(ways, unpaired=_PSEUDO_EPISODES * float(errors @ errors) / count)
-        found = Score(estimate.value, errors, level=self.level, pairing=pairing)
-        return found.spanning(estimate.interval)
+    @classmethod
+    def of_outcomes(cls, outcomes: Vector, level: float, bounds: Range = UNBOUNDED) -> Score:
+        """Return the mean of the episodes' outcomes."""
+        return cls(
+            float(outcomes.mean()),
+            errors_of(outcomes),
+            bounds=bounds,
+            pairing=Pairing(outcomes=outcomes),
+            level=level,
+            tilt=tilt_of(outcomes, level, bounds),
+        )
+
+    @classmethod
+    def of_runs(cls, scores: Sequence[Score]) -> Score:
+        """Return the score of an algorithm, given those of its runs on the same episodes."""
+
+        def mean(part: str) -> Vector:
+            return np.mean([getattr(each, part) for each in scores], axis=0)
+
+        lows, highs = zip(*(each.bounds for each in scores), strict=True)
+        sources = {
+            name: np.sum([each.sources[name] for each in scores if name in each.sources], axis=0)
+            for name in sorted({name for each in scores for name in each.sources})
+        }
+        return cls(
+            float(mean("value")),
+            mean("errors"),
+            bias=tuple(mean("bias").tolist()),
+            bounds=(min(lows), max(highs)),
+            level=scores[0].level,
+            tilt=tuple(mean("tilt").clip(min=0).tolist()),
+            sources={name: total / len(scores) for name, total in sources.items()},
+            runs=np.array([each.value for each in scores]),
+        )
 
     @property
     def noise(self) -> float:
         """Half of the interval that sampling error alone would give."""
-        return self._half(norm(self.errors), math.sqrt(self.coverage.variance))
+        others = *map(norm, self.sources.values()), *between_runs(self.runs)
+        return self._half(norm(self.errors), math.sqrt(self.coverage.variance), *others)
 
     @property
     def allowance(self) -> tuple[float, float]:
@@ -149,8 +191,8 @@ class Score:
     @property
     def interval(self) -> tuple[float, float]:
         """The confidence interval, before it is held within `bounds`."""
-        reach = self._reach
-        return self.value + min(self.bias[0] - reach, 0), self.value + max(self.bias[1] + reach, 0)
+        below, above = (self._reach + side for side in self.tilt)
+        return self.value + min(self.bias[0] - below, 0), self.value + max(self.bias[1] + above, 0)
 
     @property
     def estimate(self) -> Estimate:
@@ -159,7 +201,8 @@ class Score:
 
     def widened(self, below: float, above: float) -> Score:
         """Return the score with more allowance for bias."""
-        return replace(self, bias=(self.bias[0] - below, self.bias[1] + above))
+        plain = self.plain and self.plain.widened(below, above)
+        return replace(self, bias=(self.bias[0] - below, self.bias[1] + above), plain=plain)
 
     def shifted(self, shift: float) -> Score:
         """Allow for the truth to be anywhere from the value to the value plus `shift`."""
@@ -170,7 +213,8 @@ class Score:
         if math.isinf(reach := self._reach):
             return self
         ends = [0.0, *(end - self.value for interval in intervals for end in interval)]
-        return replace(self, bias=(min(ends) + reach, max(ends) - reach))
+        below, above = (reach + side for side in self.tilt)
+        return replace(self, bias=(min(ends) + below, max(ends) - above))
 
     @property
     def _reach(self) -> float:
@@ -178,12 +222,29 @@ class Score:
         return math.hypot(self.noise, probed) + self.coverage.gap
 
     def _half(self, *deviations: float) -> float:
-        return quantile(len(self.errors), self.level) * math.hypot(*deviations)
+        count = pooled_count(norm(self.errors), len(self.errors), self.runs)
+        return quantile(count, self.level) * math.hypot(*deviations)
 
 
-def quantile(count: int, level: float) -> float:
-    """Return the standard errors in half an interval, estimated from `count` samples."""
-    return float(stdtrit(max(count - 1, 1), (1 + level) / 2))
+def tilt_of(outcomes: Vector, level: float, bounds: Range) -> Range:
+    """Return how much further than Student's interval that of these outcomes reaches."""
+    (low, high), mean = mean_interval(outcomes, level, bounds), float(outcomes.mean())
+    half = quantile(len(outcomes), level) * norm(errors_of(outcomes))
+    return mean - low - half, high - mean - half
+
+
+def between_runs(*runs: Vector) -> list[float]:
+    """Return the standard error of each mean over training runs."""
+    return [norm(errors_of(each)) for each in runs if len(each)]
+
+
+def pooled_count(noise: float, count: int, *runs: Vector) -> float:
+    """Return the size of one sample whose variance is as well known as that of all (Welch)."""
+    variances = np.square([noise, *between_runs(*runs)])
+    if not variances[1:].any():
+        return count
+    freedom = np.array([max(count, 2), *filter(None, map(len, runs))]) - 1
+    return 1 + float(1 / np.sum((variances / variances.sum()) ** 2 / freedom))
 
 
 def norm(vector: Vector) -> float:
@@ -196,8 +257,10 @@ def deviations(members: Vector) -> Vector:
     return (members - members.mean()) / np.sqrt(len(members) - 1)
 
 
-def labelled_rows(entries: Vector, labels: Array, starts: Array) -> sp.csr_array:
+def labelled_rows(entries: Vector, labels: Array, starts: Array) -> csr_array:
     """Return a matrix whose columns stand for any whole numbers, so that two can be compared."""
+    import scipy.sparse as sp  # here, since scores alone do not need it
+
     return sp.csr_array((entries, labels % _COLUMNS, starts), (len(starts) - 1, _COLUMNS))
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import reprlib
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -126,6 +126,40 @@ class ColumnPolicy:
         return tuple(self.columns.values() if isinstance(self.columns, Mapping) else self.columns)
 
 
+@dataclass(frozen=True, init=False)
+class TrainingRuns:
+    """The policies that one algorithm trained, each from another seed.
+
+    In an env, pass it in place of a policy. Its score is the mean over the runs, and its interval
+    counts the spread between them, so a comparison is about the algorithms and not about these
+    particular checkpoints.
+
+    Parameters
+    ----------
+    policies : sequence of at least two policies
+
+    Examples
+    --------
+    >>> import gtd_lpd as gl
+    >>> runs = gl.TrainingRuns([lambda obs: int(obs[2] > 0), lambda obs: int(obs[3] > 0)])
+    >>> result = gl.evaluate_policy("CartPole-v1", runs, n_episodes=20, features=None, seed=0)
+    >>> len(result.episodes["return"])
+    40
+    """
+
+    policies: tuple[Any, ...]
+
+    def __init__(self, policies: Iterable[Any]) -> None:
+        if isinstance(policies, str | Mapping) or not isinstance(policies, Iterable):
+            raise TypeError(f"TrainingRuns takes a list of policies, got {reprlib.repr(policies)}")
+        object.__setattr__(self, "policies", tuple(policies))
+        if len(self.policies) < 2:
+            raise ValueError(
+                "TrainingRuns needs at least two policies to show the spread between seeds, got "
+                f"{len(self.policies)}: pass a single policy by itself"
+            )
+
+
 def columns_of(*policies: Any) -> list[str]:
     """Return the columns that a log must keep for these policies."""
     return [name for each in policies if isinstance(each, ColumnPolicy) for name in each.names]
@@ -147,6 +181,11 @@ def check_policy(policy: Any) -> None:
     FileNotFoundError
         If there is no such file.
     """
+    if isinstance(policy, TrainingRuns):
+        raise TypeError(
+            "TrainingRuns can only be run in an env, by evaluate_policy or compare_policies: pass "
+            "each of its policies by itself"
+        )
     if is_model_file(policy):
         if not Path(policy).expanduser().is_file():
             raise FileNotFoundError(f"policy names a saved model, but there is no file {policy}")

@@ -29,6 +29,7 @@ def assess(
         finding.note()
     finished, limit = returns.n_finished, explaining_limit(fitted, estimate.value, score.noise)
     one_step = returns.n_terminated == returns.n_steps and not plan.horizon
+    endless = finished and not (returns.n_terminated or outcome.settings["off_policy"])
     # A policy that was run here saw nothing but the observations.
     terms = fitted.sample.design.action_terms
     randomised = "env" in run or (terms is not None and terms.logged_ratios)
@@ -61,6 +62,7 @@ def assess(
             **outcome.settings,
             **({"time_limit": limit} if limit else {}),
             **({"one_step": True} if one_step else {}),
+            **({"endless": True} if endless else {}),
             "horizon": plan.horizon,
             "prior": fit.prior.visits,
             "trace_decay": fit.decay,
@@ -69,7 +71,7 @@ def assess(
         },
         log_description=description,
         history=solve.history,
-        _function=outcome.function,
+        _values=outcome.function,
         _samples=_samples(outcome),
     )
 

@@ -10,9 +10,9 @@ from gtd_lpd._checks import import_extra
 from gtd_lpd._files import PathLike
 from gtd_lpd.inference.score import Estimate
 from gtd_lpd.results.chart import Chart
-from gtd_lpd.results.evaluation import Evaluation, estimate_cells, evidence_cells
-from gtd_lpd.results.plots import plot_charts
-from gtd_lpd.results.record import Standings
+from gtd_lpd.results.evaluation import Evaluation, estimate_cells, evidence_cells, start_cells
+from gtd_lpd.results.plots import plot_comparison
+from gtd_lpd.results.record import Standings, label_of
 from gtd_lpd.results.report import write_comparison
 from gtd_lpd.results.standings import (
     answer,
@@ -77,7 +77,7 @@ class Comparison(Standings):
         return self._ranking.winner
 
     def difference(self, a: str, b: str) -> Estimate:
-        """Return the start value of `a` minus that of `b`, with its confidence interval."""
+        """Return the score of `a` minus that of `b`, with its confidence interval."""
         self._check_pair(a, b)
         return self._ranking.differences[a, b]
 
@@ -99,16 +99,20 @@ class Comparison(Standings):
 
     def to_dict(self) -> dict[str, Any]:
         """Return the answer, the ranking, every difference and each result's `to_dict()`."""
+        chances, race = self._ranking.improvement, self._ranking.race
         return {
+            **({"race": {"ending": race[0], "dropped": race[1]}} if race else {}),
             "answer": answer(self),
             "winner": self.winner,
             "ranking": self.ranking,
+            "score": self._first._score,
             "lower_is_better": self._ranking.lower_is_better,
             "uncovered": self.uncovered,
             "failures": {name: error_text(error) for name, error in self.failures.items()},
             "differences": [
                 {"a": a, "b": b, **asdict(self.difference(a, b))}
                 | {"real": self.beats(a, b), "robustness": self.robustness(a, b)}
+                | ({"probability_of_improvement": chances[a, b]} if (a, b) in chances else {})
                 for a, b in combinations(self.ranking, 2)
             ],
             "results": {name: result.to_dict() for name, result in self.results.items()},
@@ -117,7 +121,7 @@ class Comparison(Standings):
     def to_frame(self) -> DataFrame:
         """Return a pandas DataFrame with one row a policy, indexed by name, in the `ranking`.
 
-        It has the columns of `Evaluation.to_frame`. "difference" is the start value less that of
+        It has the columns of `Evaluation.to_frame`. "difference" is the ranked score less that of
         the "baseline", which is "logged", or in an env the first of the ranking. "better" and
         "worse" say whether that gap is real. Policies that failed come last, with their "error".
         """
@@ -126,7 +130,7 @@ class Comparison(Standings):
         for name in self.ranking:
             gap = Estimate(0.0, (0.0, 0.0)) if name == base else self.difference(name, base)
             rows[name] = {
-                **estimate_cells("start_value", self.results[name].estimates["fit"]),
+                **start_cells(self.results[name]),
                 "baseline": base,
                 **estimate_cells("difference", gap),
                 "better": (name, base) in self._ranking.real,
@@ -140,7 +144,9 @@ class Comparison(Standings):
         return pandas.DataFrame(list(rows.values()), index=pandas.Index(list(rows), name="policy"))
 
     def plot(self, path: PathLike | None = None) -> Figure:
-        """Draw the start values and their differences, each with its interval.
+        """Draw the scores and their differences, each with its interval.
+
+        In an env, it also draws each episode's score, and the differences episode by episode.
 
         Parameters
         ----------
@@ -149,10 +155,10 @@ class Comparison(Standings):
         """
         interval = f"with its {level_of(self._first)} interval"
         charts = {
-            f"start value, {interval}": Chart(value_bars(self)),
+            f"{label_of(self._first._score)}, {interval}": Chart(value_bars(self)),
             f"paired difference, {interval}": Chart(gap_bars(self), zero=True),
         }
-        return plot_charts(charts, path)
+        return plot_comparison(self, charts, path)
 
     def report(self, path: PathLike) -> None:
         """Write one HTML file for a reader who knows no reinforcement learning.

@@ -116,7 +116,7 @@ def _column_widths(rows: Iterable[Sequence[str]]) -> dict[int, int]:
     widths: dict[int, int] = {}
     for row in rows:
         for column, width in enumerate(map(_width, row)):
-            if column > 0 or width <= _WIDEST_LABEL:
+            if (column > 0 or width <= _WIDEST_LABEL) and column < len(row) - 1:
                 widths[column] = max(widths.get(column, 0), width)
     return widths
 
@@ -124,7 +124,7 @@ def _column_widths(rows: Iterable[Sequence[str]]) -> dict[int, int]:
 def _table_row(row: Sequence[str], widths: dict[int, int]) -> str:
     line = ""
     for column, cell in enumerate(row):
-        room = widths[column] - _width(cell)
+        room = widths.get(column, 0) - _width(cell)
         line += f"  {printable(cell)}" + (" " * room if room >= 0 else "\n  " + " " * widths[0])
     return line.rstrip()
 

@@ -11,16 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gtd_lpd._arrays import Vector
-from gtd_lpd._checks import import_extra
+from gtd_lpd._checks import check_flag, check_real, import_extra
 from gtd_lpd._files import PathLike
 from gtd_lpd._notes import EvaluationWarning, warn
 from gtd_lpd.data.clock import check_times
-from gtd_lpd.estimators.action_values import QFunction
-from gtd_lpd.features.encoder import pack_finite
+from gtd_lpd.inference.means import quantile_interval, tail_interval, tail_mean
 from gtd_lpd.inference.score import Estimate
-from gtd_lpd.mspbe.function import ValueFunction
 from gtd_lpd.results.plots import plot_evaluation
-from gtd_lpd.results.record import Record
+from gtd_lpd.results.record import Record, Samples
 from gtd_lpd.results.report import write_evaluation
 from gtd_lpd.results.storage import save
 from gtd_lpd.results.summary import CROSS_CHECKS, evaluation_summary
@@ -29,7 +27,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
-F = TypeVar("F", bound=ValueFunction)
+    from gtd_lpd.mspbe.function import ValueFunction
+
+F = TypeVar("F", bound="ValueFunction")
 _MEASURES = (
     "monte_carlo_return",
     "mean_episode_return",
@@ -53,9 +53,17 @@ class Evaluation(Record):
 
     Attributes
     ----------
+    scores : dict of Estimate
+        In an env, the mean of each score: "return" (with no discount), "discounted_return",
+        "length", "success" if the env reports `is_success`, and each of your `metrics`. They stop
+        at a time limit. Any luck has been taken out, so they may differ from the plain means.
+    episodes : dict of arrays
+        In an env, those scores for each episode. If there is a "seed", `env.reset(seed=...)` with
+        it replays the episode. With `TrainingRuns`, "run" says whose it was.
     start_value : float
         The mean value of the states in which episodes start. It counts what would have come after
         a time limit. With a `horizon`, this and all the returns below count only that many steps.
+        With `features=None`, it is None if a time limit cut any episode off.
     start_interval : (low, high)
         A confidence interval for `start_value`. It stays within what the rewards make possible.
     level : float
@@ -63,8 +71,9 @@ class Evaluation(Record):
     noise : float
         How far the interval reaches on each side because of sampling error alone.
     allowance : (below, above)
-        How much further it reaches, to allow for bias and for gaps in the data. This and `noise`
-        are None in a result that an older version saved.
+        How much further it reaches, to allow for bias, for gaps in the data, and for outcomes that
+        are skewed or never varied. This and `noise` are None in a result that an older version
+        saved.
     observational : bool
         Whether the result assumes that no hidden cause drove both the logged actions and the
         rewards. That is so for an off-policy result that did not use logged action probabilities.
@@ -72,6 +81,7 @@ class Evaluation(Record):
         "fit" holds `start_value` and its interval. The other entries are checks on it.
         "weighted_is" (importance sampling) and "doubly_robust" need whole episodes with logged
         probabilities. "simulator" is there if the policy was run in a simulator of the log.
+        "plain" is the leading score before its luck was taken out, if any was.
     covered : bool
         Whether the data hold enough of what the policy does. If not, the values are a guess. It
         is always True for data that the policy itself made.
@@ -98,7 +108,9 @@ class Evaluation(Record):
         What was run and what was chosen. Some keys are there only where they apply.
         "fitted_start_value" is the value function's own start value, if `start_value` is the mean
         return instead. "time_limit" is a limit that sets `start_value` apart from
-        `monte_carlo_return`. "one_step" says that every step ended its episode.
+        `monte_carlo_return`. "one_step" says that every step ended its episode. "score" names the
+        leading score, "extra_resets" counts the further resets, and "plain_steps" is how many
+        steps a plain mean would need to be as precise. "runs" has each training run's score.
 
     Examples
     --------
@@ -117,8 +129,36 @@ class Evaluation(Record):
     @property
     def featurizer(self) -> Any:
         """The fitted featurizer. In a V fit with no horizon, V is its transform(obs) @ weights."""
-        encoder = self._function.encoder
+        encoder = self._values.encoder if self._values else None
         return None if encoder is None else encoder.public
+
+    def quantile(self, q: float) -> Estimate:
+        """Return the score that the share `q` of episodes fall below, with an exact interval.
+
+        It is of the leading score, or of the return if the start value leads.
+        """
+        outcomes, q = self._outcomes("quantile"), _share("q", q)
+        interval = quantile_interval(outcomes, q, self.level, self._bounds)
+        return _holding(float(np.quantile(outcomes, q)), interval)
+
+    def cvar(self, share: float, *, lower_is_better: bool | None = None) -> Estimate:
+        """Return the mean score of the worst `share` of episodes: the conditional value at risk.
+
+        Parameters
+        ----------
+        share : float
+            Such as 0.05. The score is as for `quantile`.
+        lower_is_better : bool, optional
+            True for a cost, whose worst episodes are the highest. By default it is False, or in a
+            comparison as that was told.
+        """
+        if lower_is_better is None:
+            lower_is_better = self.settings.get("lower_is_better", False)
+        sign = -1 if check_flag("lower_is_better", lower_is_better) else 1
+        outcomes, share = self._outcomes("cvar"), _share("share", share)
+        value = tail_mean(np.sort(sign * outcomes), np.ones(len(outcomes)), share)
+        interval = tail_interval(outcomes, share, self.level, self._bounds, highest=sign < 0)
+        return _holding(sign * float(value), interval)
 
     def value(self, obs: Any, *, t: ArrayLike = 0) -> Vector:
         """Return the value of each observation in a batch. It warns of any outside the data.
@@ -149,6 +189,9 @@ class Evaluation(Record):
         -------
         (n,) or (n, n_actions) array
         """
+        from gtd_lpd.estimators.action_values import QFunction
+        from gtd_lpd.features.encoder import pack_finite
+
         if not isinstance(self._function, QFunction):
             raise ValueError(
                 "q_value needs a Q fit, and this is a V fit: call evaluate_transitions with a "
@@ -175,11 +218,10 @@ class Evaluation(Record):
     def to_frame(self) -> DataFrame:
         """Return a pandas DataFrame of one row, so that `pandas.concat` makes a table of runs.
 
-        It holds the start value, its interval and margins, the returns and any cross-checks.
+        It holds the start value, its interval and margins, the scores and any cross-checks.
         """
         pandas = import_extra("pandas", extra="logs", purpose="to_frame")
-        start = estimate_cells("start_value", self.estimates["fit"])
-        return pandas.DataFrame([start | evidence_cells(self)])
+        return pandas.DataFrame([start_cells(self) | evidence_cells(self)])
 
     def save(self, path: PathLike) -> None:
         """Write one .npz file, whole or not at all. `load` reads it."""
@@ -187,6 +229,8 @@ class Evaluation(Record):
 
     def plot(self, path: PathLike | None = None, *, dims: Sequence[int] | None = None) -> Figure:
         """Draw the values, predicted against observed returns, and the convergence curve.
+
+        In an env it also draws the episodes' scores, and with `features=None` only those.
 
         Parameters
         ----------
@@ -210,6 +254,48 @@ class Evaluation(Record):
     def _repr_html_(self) -> str:
         return evaluation_summary(self).as_html()
 
+    @classmethod
+    def _of_scores(
+        cls, n_steps: int, gamma: float, settings: dict[str, Any], notes: Sequence[str]
+    ) -> Evaluation:
+        """Return a result with no fit, whose scores are still to be filled in."""
+        unknown = ["start_value", "start_interval", *_MEASURES, "holdout_spread", "_values"]
+        known: dict[str, Any] = {"n_transitions": n_steps, "gamma": gamma}
+        known |= {"settings": {**settings, "features": None, "off_policy": None}}
+        known |= {"converged": True, "n_iter": 0, "mode": "", "residual": 0.0, "mspbe": 0.0}
+        known |= {"history": np.zeros((0, 2)), "_samples": Samples(*np.zeros((4, 0)))}
+        known = dict.fromkeys(unknown) | known
+        return cls(**known, diagnostics=tuple(notes))
+
+    def _outcomes(self, method: str) -> Vector:
+        if "runs" in self.settings:
+            raise ValueError(
+                f"{method} needs independent episodes, and those of one training run are alike: "
+                "evaluate one of the policies by itself"
+            )
+        if not len(outcomes := self.episodes.get(self._spread_score, np.zeros(0))):
+            raise ValueError(
+                f"{method} needs whole episodes of the policy, and this result has none: run the "
+                "policy itself in an env, with evaluate_policy"
+            )
+        return 1.0 * outcomes[-self.settings.get("scored_episodes", 0) :]
+
+
+def _share(name: str, value: float) -> float:
+    if not 0 < check_real(name, value, high=1.0) < 1:
+        raise ValueError(f"{name} must be between 0 and 1, such as 0.05, got {value!r}")
+    return float(value)
+
+
+def _holding(value: float, interval: tuple[float, float]) -> Estimate:
+    return Estimate(value, (min(interval[0], value), max(interval[1], value)))
+
+
+def start_cells(result: Record) -> dict[str, float]:
+    """Return the start value's cells, which are NaN if there is none."""
+    unknown = Estimate(math.nan, (math.nan, math.nan))
+    return estimate_cells("start_value", result.estimates.get("fit", unknown))
+
 
 def estimate_cells(name: str, estimate: Estimate) -> dict[str, float]:
     """Return an estimate as three cells of a DataFrame's row."""
@@ -226,10 +312,14 @@ def evidence_cells(result: Record) -> dict[str, Any]:
     for name in CROSS_CHECKS:
         if name in result.estimates:
             row |= estimate_cells(name, result.estimates[name])
+    for name, estimate in result.scores.items():
+        row |= estimate_cells(name, estimate)
     return {name: math.nan if cell is None else cell for name, cell in row.items()}
 
 
 def _at(function: F, obs: Any, t: ArrayLike) -> tuple[F, NDArray[Any]]:
+    from gtd_lpd.features.encoder import pack_finite  # here, as scores alone need no scikit-learn
+
     packed = pack_finite(function.layout, obs)
     return replace(function, t=check_times(t, function.horizon, len(packed))), packed
 

@@ -2,10 +2,10 @@
 
 import math
 
-from gtd_lpd._text import counted
+from gtd_lpd._text import counted, quoted
 from gtd_lpd.inference.score import Estimate
 from gtd_lpd.results.document import spelled
-from gtd_lpd.results.record import Record
+from gtd_lpd.results.record import Record, label_of
 from gtd_lpd.results.standings import ASSUMPTION
 from gtd_lpd.results.summary import level_of, time_limits
 
@@ -39,6 +39,7 @@ FIT_PLOTS = (
     "The first plot sets predicted values against the returns of steps that a trial fit did not "
     "see; the means should lie on the line. The second shows how the solver converged."
 )
+EPISODES = "The bars count the episodes that had each score."
 SEE_WARNINGS = "Read the warnings below before you rely on this."
 MARGINS_MEAN = (
     "An interval adds up two margins. The noise is the luck of which episodes were seen. The "
@@ -53,6 +54,8 @@ def _is_one_step(*results: Record) -> bool:
 
 def unit(*results: Record) -> str:
     """Return what a value is counted for."""
+    if (score := results[0]._score) != "start_value":
+        return f"in {label_of(score)}" if score in ("length", "success") else "per episode"
     return "per decision" if _is_one_step(*results) else "per episode"
 
 
@@ -64,10 +67,24 @@ def what_is_counted(*results: Record) -> str:
     if horizon := result.settings.get("horizon"):
         verb = "are" if horizon > 1 else "is"
         text += f" Only its first {counted(horizon, 'step')} {verb} counted."
+    if result._score != "start_value":
+        return f"{text} {_score_meaning(result)}"
     if result.gamma < 1:
         text += " What happens later in it counts for less, as explained below."
     effect = "The figures include an estimate of what would have come later."
     return " ".join([text, *time_limits(*results, effect=effect)])
+
+
+def _score_meaning(result: Record) -> str:
+    """Say what the leading score is, if it is not the start value."""
+    meanings = {
+        "return": "Its return is the total of its rewards.",
+        "discounted_return": "Its discounted return is the total of its rewards, in which later "
+        "ones count for less.",
+        "length": "Its length is the number of its steps.",
+        "success": "The success rate is the share of episodes that ended in success.",
+    }
+    return meanings.get(result._score, f"The score is its {quoted(result._score)}.")
 
 
 def likely_range(what: str, estimate: Estimate, result: Record) -> str:
@@ -98,6 +115,11 @@ def meaning(*results: Record, costs: bool = False) -> list[str]:
     better = f"It is in the same units as the {reward}s."
     if len(results) > 1:  # A lone result is not told whether its rewards are costs.
         better += f" {'Lower' if costs else 'Higher'} is better."
+    if result._score != "start_value":
+        order = f" {'Lower' if costs else 'Higher'} is better." * (len(results) > 1)
+        value = f"Each decision is a step. A policy's score is its average over episodes.{order}"
+        discount = _discount(result.gamma, reward) * (result._score == "discounted_return")
+        return [f"{policy} {value}", discount, _source(*results), *_chance(*results)]
     if _is_one_step(*results):
         value = f"Its value is the average {reward} of one decision."
         return [f"{policy} {value} {better}", _source(*results)]
@@ -110,7 +132,23 @@ def meaning(*results: Record, costs: bool = False) -> list[str]:
         total += f" The total stops after {counted(horizon, 'step')}, which is called the horizon."
     else:
         total += " An episode that was cut off early is counted as if it had gone on."
-    return [f"{policy} {value} {better}", total, _source(*results)]
+    return [f"{policy} {value} {better}", total, _source(*results), *_chance(*results)]
+
+
+def _chance(*results: Record) -> list[str]:
+    """Say what was done about luck, besides averaging."""
+    corrected = (
+        "Some episodes start better than others, or get luckier random choices. That luck was "
+        "measured and taken out, which makes the figures more precise and favours no policy."
+    )
+    runs = (
+        "A method was trained several times, and its figure is the average of the policies that "
+        "came of it. The interval allows for how much those differ."
+    )
+    return [
+        corrected * any("plain" in result.estimates for result in results),
+        runs * any("runs" in result.settings for result in results),
+    ]
 
 
 def _discount(gamma: float, reward: str) -> str:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import io
-import textwrap
 import warnings
 from base64 import b64encode
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -16,10 +15,11 @@ import numpy as np
 from gtd_lpd._arrays import Vector
 from gtd_lpd._checks import import_extra
 from gtd_lpd._files import PathLike, atomic_write, check_writable
-from gtd_lpd._text import printable, quoted
+from gtd_lpd._text import quoted
 from gtd_lpd.data import Layout
 from gtd_lpd.results.chart import Chart
-from gtd_lpd.results.record import DIRECT_MODES, Record
+from gtd_lpd.results.episode_plots import draw_pairs, draw_scores, literal
+from gtd_lpd.results.record import DIRECT_MODES, Record, Standings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,36 +35,49 @@ _OVERLAP = 0.6  # of a cell's tiles that the data must have visited, or it is le
 _GROUPS = 12  # of held-out returns: few enough for their means to be steady
 _LABEL_WIDTH = 50  # characters; more would leave the intervals no room
 _MAX_TICKS = 30  # more words than this would overlap
-_MOST_LINES = 3  # about; a longer label gets wider lines
+_PANELS = 3  # of scores, in a row
 _MAX_NAMED = 500  # entries; wider observations are shown by their principal components
 _COMPONENTS = ["first principal component", "second principal component"]
 
 
 def plot_evaluation(result: Record, path: PathLike | None, dims: Sequence[int] | None) -> Figure:
-    """Draw an evaluation's three panels, and write them if there is a path."""
-    size = result._function.layout.size
+    """Draw an evaluation's panels, and write them if there is a path."""
+    if result._values is None and dims is None:
+        names = [result._spread_score, *(n for n in result.scores if n != "discounted_return")]
+        names = list(dict.fromkeys(names))
+        shape = -(-len(names) // _PANELS), min(len(names), _PANELS)
+        with _figure(path, (4.4 * shape[1], 3.6 * shape[0])) as figure:
+            for place, name in enumerate(names, 1):
+                draw_scores([figure.add_subplot(*shape, place)], [result], name)
+        return figure
+    size, scored = result._function.layout.size, bool(result.scores)
     if dims is not None and (len(dims) != 2 or not all(0 <= dim < size for dim in dims)):
         raise ValueError(f"dims must be two indices from 0 to {size - 1}, got {dims!r}")
-    with _figure(path, (14, 4.2)) as figure:
-        values, returns, curve = figure.subplots(1, 3, width_ratios=(1.2, 1, 1))
-        draw_values([values], [result], dims)
-        draw_returns([returns], [result])
-        draw_convergence([curve], [result])
+    with _figure(path, (11, 8) if scored else (14, 4.2)) as figure:
+        panels = figure.subplots(*((2, 2) if scored else (1, 3))).ravel()
+        draw_values(panels[:1], [result], dims)
+        draw_returns(panels[1:2], [result])
+        draw_convergence(panels[2:3], [result])
+        draw_scores(panels[3:], [result] * scored)
     return figure
 
 
-def plot_charts(charts: Mapping[str, Chart], path: PathLike | None) -> Figure:
-    """Draw charts one above another, each over its caption, and write them if there is a path."""
+def plot_comparison(found: Standings, charts: Mapping[str, Chart], path: PathLike | None) -> Figure:
+    """Draw the charts of scores and of gaps, beside any episodes, and write them to any path."""
     labels = {
-        bar: _literal(bar.label + " (not covered)" * (not bar.firm), _LABEL_WIDTH)
+        bar: literal(bar.label + " (not covered)" * (not bar.firm), _LABEL_WIDTH)
         for chart in charts.values()
         for bar in chart.bars
     }
     lines = max(label.count("\n") + 1 for label in labels.values())
-    counts = np.array([len(chart) for chart in charts.values()])
-    with _figure(path, (9, len(charts) + (0.1 + 0.2 * lines) * counts.sum())) as figure:
-        panels = figure.subplots(len(charts), squeeze=False, height_ratios=counts + 1).ravel()
-        for axes, (caption, chart) in zip(panels, charts.items(), strict=True):
+    counts, columns = (
+        np.array([len(chart) for chart in charts.values()]),
+        1 + bool(found._first.scores),
+    )
+    height = len(charts) + (0.1 * columns**2 + 0.2 * lines) * counts.sum()
+    with _figure(path, (6 + 3 * columns, height)) as figure:
+        panels = figure.subplots(2, columns, squeeze=False, height_ratios=counts + 1, sharey="row")
+        for axes, (caption, chart) in zip(panels[:, 0], charts.items(), strict=True):
             for place, bar in enumerate(chart.bars):
                 (*ends, dashed), colour = chart.line(bar), "C0" if bar.firm else "grey"
                 axes.plot(ends, [place] * 2, "--" if dashed else "-", color=colour)
@@ -72,7 +85,10 @@ def plot_charts(charts: Mapping[str, Chart], path: PathLike | None) -> Figure:
             if chart.zero:
                 axes.axvline(0, color="black", linewidth=1)
             axes.set_yticks(range(len(chart)), [labels[bar] for bar in chart.bars])
-            axes.set(xlabel=caption, xlim=chart.limits, ylim=(max(len(chart), 1) - 0.5, -0.5))
+            ylim = max(len(chart), 1) - 0.5, -0.5
+            axes.set(xlabel=literal(caption, 80), xlim=chart.limits, ylim=ylim)
+        if columns > 1:
+            draw_pairs(panels[0, 1], panels[1, 1], found)
     return figure
 
 
@@ -224,24 +240,18 @@ def _label_ticks(axis: Axis, layout: Layout, dim: int) -> None:
     if words := layout.labels[dim]:
         codes = range(0, len(words), -(-len(words) // _MAX_TICKS))
         slant = {"rotation": 45, "ha": "right"} if axis is axis.axes.xaxis else {}
-        axis.set_ticks(codes, [_literal(words[code], 20) for code in codes], **slant)  # type: ignore[arg-type]
+        axis.set_ticks(codes, [literal(words[code], 20) for code in codes], **slant)  # type: ignore[arg-type]
 
 
 def _names(layout: Layout, prefix: str = "obs") -> list[str]:
     if layout.names:
-        return list(map(_literal, layout.names))
+        return list(map(literal, layout.names))
     if not layout.parts:
         return [prefix] if layout.shape == () else [f"{prefix}[{i}]" for i in range(layout.size)]
     keys = range(len(layout.parts)) if layout.keys is None else layout.keys
-    shown = (_literal(quoted(key)) if isinstance(key, str) else key for key in keys)
+    shown = (literal(quoted(key)) if isinstance(key, str) else key for key in keys)
     pairs = zip(shown, layout.parts, strict=True)
     return [name for key, part in pairs for name in _names(part, f"{prefix}[{key}]")]
-
-
-def _literal(text: str, width: int = 36) -> str:
-    """Return a user's text, made safe to draw, in lines of this width."""
-    lines = textwrap.wrap(printable(text), max(width, len(text) // _MOST_LINES + 1))
-    return "\n".join(lines).replace("$", r"\$")  # Matplotlib reads $...$ as mathematics.
 
 
 def check_image_path(path: PathLike) -> str:

@@ -15,8 +15,9 @@ from gtd_lpd.inference.score import Estimate
 from gtd_lpd.results import glossary, standings
 from gtd_lpd.results.chart import Bar, Chart
 from gtd_lpd.results.document import Document, Warnings, render, spelled
+from gtd_lpd.results.episode_plots import draw_scores
 from gtd_lpd.results.plots import Painter, draw_convergence, draw_returns, draw_values, pictures
-from gtd_lpd.results.record import Record, Standings
+from gtd_lpd.results.record import Record, Standings, label_of
 from gtd_lpd.results.summary import (
     evaluation_summary,
     like_start_value,
@@ -43,31 +44,39 @@ Sections = dict[str, Sequence[str | Chart | Pictures | Warnings | Document]]
 
 def write_evaluation(result: Record, path: PathLike) -> None:
     """Write the report on one policy."""
-    summary, estimate = evaluation_summary(result), result.estimates["fit"]
+    summary, estimate = evaluation_summary(result), result._leading
+    of_values = result._score == "start_value"
+    fitted = {} if result._values is None else {"": result}
     from_others_log = "env" not in result.settings and bool(result.settings["off_policy"])
     lead = [
-        glossary.likely_range("its value", estimate, result),
+        glossary.likely_range("its value" if of_values else "it", estimate, result),
         glossary.what_is_counted(result),
-        _within_limit(result),
+        _within_limit(result) if of_values else "",
         glossary.NO_BASELINE * from_others_log,
         glossary.ONLY_IF * result.observational,
         glossary.SEE_WARNINGS * bool(summary.warnings),
     ]
     bars = [Bar("The policy", estimate, firm=result.covered)] + [
         Bar(side.label.capitalize(), Estimate(side.value, side.interval), glossary.SECOND_ESTIMATE)
-        for side in side_values(result)
-        if side.interval and all(map(math.isfinite, side.interval))
+        for side in (side_values(result) if fitted and of_values else ())
+        if side.interval and not side.meaning and all(map(math.isfinite, side.interval))
     ]
     sections: Sections = {
-        f"Value {glossary.unit(result)}": [Chart(bars), glossary.how_to_read(result)],
+        _heading(result, "Value", glossary.unit(result)): [
+            Chart(bars),
+            glossary.how_to_read(result),
+        ],
         "Warnings": [summary.warnings],
+        "Single episodes": _plots(
+            {"": result} if result.scores else {}, glossary.EPISODES, draw_scores
+        ),
         "What the numbers mean": glossary.meaning(result),
         "What this assumes": [glossary.HIDDEN_CAUSE * result.observational],
-        "Values in each situation": _plots({"": result}, glossary.about_plots(result), draw_values),
+        "Values in each situation": _value_plots(fitted),
     }
-    fit_plots = _plots({"": result}, glossary.FIT_PLOTS, draw_returns, draw_convergence)
+    fit_plots = _plots(fitted, glossary.FIT_PLOTS, draw_returns, draw_convergence)
     details: Sections = {
-        "The full summary": [summary, glossary.MARGINS_MEAN * bool(margins(result))],
+        "The full summary": [summary, glossary.MARGINS_MEAN * bool(fitted and margins(result))],
         "How good the fit is": fit_plots,
         **_provenance(result, result._call),
     }
@@ -76,7 +85,9 @@ def write_evaluation(result: Record, path: PathLike) -> None:
 
 def _worth(result: Record) -> str:
     """Return the headline on one policy."""
-    estimate, settings = result.estimates["fit"], result.settings
+    estimate, settings = result._leading, result.settings
+    if result._score != "start_value":
+        return f"The policy's {label_of(result._score)} is {spelled(estimate)[0]}."
     own_log = "env" not in settings and not settings["off_policy"]
     who = "The policy that made the log" if own_log else "The policy"
     worth = f"worth {spelled(estimate)[0]} {glossary.unit(result)}"
@@ -85,6 +96,17 @@ def _worth(result: Record) -> str:
     if all(map(math.isinf, estimate.interval)):
         return "These data cannot tell what the policy is worth."
     return f"{who} is {worth}."
+
+
+def _heading(result: Record, value: str, per: str) -> str:
+    """Return the heading over the chart of the leading score."""
+    label = label_of(result._score)
+    return f"{value} {per}" if result._score == "start_value" else label[0].upper() + label[1:]
+
+
+def _value_plots(results: Mapping[str, Record]) -> list[str | Pictures]:
+    fitted = {label: result for label, result in results.items() if result._values is not None}
+    return _plots(fitted, glossary.about_plots(*fitted.values()), draw_values) if fitted else []
 
 
 def _within_limit(result: Record) -> str:
@@ -105,20 +127,27 @@ def write_comparison(found: Standings, path: PathLike) -> None:
         f"Current practice ({name})" if name == found._baseline else name: found.results[name]
         for name in ranking.covered
     }
+    scored = {label: result for label, result in judged.items() if result.scores}
     heading, gains = _gains(found, per)
     sections: Sections = {
         heading: [gains, f"{glossary.how_to_read(found._first)} {glossary.CLEAR}" * bool(gains)],
-        f"{'Cost' if costs else 'Value'} of each policy, {per}": [
-            Chart([Bar(label, result.estimates["fit"]) for label, result in judged.items()]),
+        _heading(found._first, f"{'Cost' if costs else 'Value'} of each policy,", per): [
+            Chart([Bar(label, result._leading) for label, result in judged.items()]),
             glossary.OVERLAP * _overlap_misleads(found),
+            *standings.chances(found, partial(_called, found)),
+            standings.race_course(found, partial(_called, found)),
         ],
         "Warnings": [summary.warnings],
+        "Single episodes": _plots(scored, glossary.EPISODES, draw_scores),
         "What the numbers mean": glossary.meaning(*results, costs=costs),
         "What this assumes": [glossary.HIDDEN_CAUSE * any(r.observational for r in results)],
-        "Values in each situation": _plots(judged, glossary.about_plots(*results), draw_values),
+        "Values in each situation": _value_plots(judged),
     }
     details: Sections = {
-        "The full comparison": [summary, glossary.MARGINS_MEAN],
+        "The full comparison": [
+            summary,
+            glossary.MARGINS_MEAN * (found._first._score == "start_value"),
+        ],
         **{
             f"The data and the fit for {_called(found, name)}": [evaluation_summary(result)]
             for name, result in zip(ranking.names, results, strict=True)
@@ -244,7 +273,9 @@ def _gain_word(found: Standings) -> str:
 
 def _overlap_misleads(found: Standings) -> bool:
     """Whether two policies' intervals overlap, although the gap between them is real."""
-    pairs = ([found.results[name].start_interval for name in pair] for pair in found._ranking.real)
+    pairs = (
+        [found.results[name]._leading.interval for name in pair] for pair in found._ranking.real
+    )
     return any(max(a[0], b[0]) < min(a[1], b[1]) for a, b in pairs)
 
 

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Sequence
 
-from gtd_lpd._text import quoted
+from gtd_lpd._text import counted, quoted
 from gtd_lpd.inference.score import Estimate
 from gtd_lpd.results.chart import Bar
 from gtd_lpd.results.document import Document, Grid, Warnings, spelled, with_interval
-from gtd_lpd.results.record import LOGGED, Standings
+from gtd_lpd.results.record import LOGGED, Standings, label_of
 from gtd_lpd.results.summary import (
     MARGINS,
     NO_HIDDEN_CAUSE,
@@ -28,20 +28,97 @@ _UNCOVERED = "not covered by the log"
 
 def comparison_summary(found: Standings) -> Document:
     """Return the answer and what it assumes, the tables behind it, and any warnings."""
-    results, level = found.results, level_of(found._first)
+    results, level, score = found.results, level_of(found._first), found._first._score
     parts = [(name, *margins(results[name])) for name in found._ranking.names]
+    of_values = score == "start_value"
     blocks: list[str | Grid] = [
         answer(found),
         ASSUMPTION * any(result.observational for result in results.values()),
         sensitivity(found, weakest_lead(found, found._ranking.winner)),
-        _table("policy", f"start value ({level} interval)", value_bars(found)),
+        _table("policy", f"{label_of(score)} ({level} interval)", value_bars(found)),
         _table("pair", f"difference ({level} interval)", gap_bars(found)),
-        Grid([("policy", *MARGINS), *parts]),
-        f"A gap is called real if it stands at {level} over all the pairs at once.",
-        *time_limits(*results.values()),
+        Grid([("policy", *MARGINS), *parts] * of_values),
+        _other_scores(found),
+        *chances(found),
+        race_course(found)
+        or f"A gap is called real if it stands at {level} over all the pairs at once.",
+        _effort(found),
+        *(time_limits(*results.values()) if of_values else ()),
         *_routes(found),
     ]
     return Document(_title(found), blocks, _warnings(found))
+
+
+def _other_scores(found: Standings) -> Grid:
+    """Return the means that were not ranked. The discounted return is left to the results."""
+    results, hidden = found.results, {found._first._score, "discounted_return"}
+    names = [n for n in found._first.scores if all(n in r.scores for r in results.values())]
+    rows = [
+        (
+            name,
+            ", ".join(
+                f"{label_of(n)} {spelled(results[name].scores[n])[0]}"
+                for n in names
+                if n not in hidden
+            ),
+        )
+        for name in found._ranking.names
+    ]
+    return Grid([("policy", "other scores"), *rows] if names else [])
+
+
+def chances(found: Standings, named: Naming = quoted) -> list[str]:
+    """Say how often a training run of the leading algorithm beats one of each other."""
+    leader, *others = found._ranking.names
+    return [
+        f"A training run of {named(leader)} beats one of {named(name)} with a probability of "
+        f"{found._ranking.improvement[leader, name]:.0%}."
+        for name in others
+        if (leader, name) in found._ranking.improvement
+    ]
+
+
+def race_course(found: Standings, named: Naming = quoted) -> str:
+    """Say how a race went, and what that means for its numbers."""
+    if found._ranking.race is None:
+        return ""
+    (ending, dropped), leader = found._ranking.race, found._ranking.names[0]
+    went = [f"{named(name)} after {counted(n, 'episode')}" for name, n in dropped.items()]
+    endings = {
+        "winner": "one policy was left",
+        "precision": "those that were left were within the precision of each other",
+        "cap": "it reached its cap",
+    }
+    text = f"The race dropped {listed(went, named=str) if went else 'no policy'}."
+    text += f" It ended when {endings[ending]}."
+    text += f" The best policy is kept in at least {level_of(found._first)} of races."
+    if fresh := found.results[leader].settings.get("scored_episodes"):
+        text += (
+            f" {named(leader)} is scored on {fresh:,} further episodes, so that being picked does "
+            "not flatter it. The differences come from the episodes that the two shared."
+        )
+    return text
+
+
+def _effort(found: Standings) -> str:
+    """Say what an env's comparison took, and what was done about luck."""
+    results = found.results.values()
+    if "env" not in found._first.settings:
+        return ""
+    steps, episodes = sum(r.n_transitions for r in results), sum(r.n_episodes for r in results)
+    resets = max(result.settings["extra_resets"] for result in results)
+    text = f"In all, {steps:,} steps in {episodes:,} episodes"
+    text += f", and {resets:,} further resets." if resets else "."
+    if plain := {
+        name: r.estimates["plain"] for name, r in found.results.items() if "plain" in r.estimates
+    }:
+        means = listed(
+            [f"{spelled(each)[0]} for {quoted(name)}" for name, each in plain.items()], named=str
+        )
+        text += f" Before luck was taken out, the plain mean was {means}."
+    if any("gain_from_resets" in result.settings for result in results):
+        text += " If the env is safe to reset, pass variance_reduction=True for narrower intervals."
+    return found._first._reword(text)
 
 
 def _title(found: Standings) -> str:
@@ -125,12 +202,12 @@ def _percentage(share: float) -> str:
 
 
 def value_bars(found: Standings) -> list[Bar]:
-    """Return the start values in order, each with how it stands to the others."""
+    """Return the leading scores in order, each with how it stands to the others."""
     ranking, bars = found._ranking, []
     for name in ranking.names:
         beaten, firm = ranking.beats(name), name in ranking.covered
         remark = f"really better than {listed(beaten, _MOST_NAMED)}" if beaten else ""
-        estimate = found.results[name].estimates["fit"]
+        estimate = found.results[name]._leading
         bars.append(Bar(name, estimate, remark if firm else _UNCOVERED, firm))
     return bars
 

@@ -13,17 +13,12 @@ from numpy.typing import NDArray
 from gtd_lpd._files import PathLike, atomic_write, check_writable
 from gtd_lpd.data import Layout
 from gtd_lpd.data.archive import open_archive
-from gtd_lpd.data.clock import with_steps_left
-from gtd_lpd.estimators.action_values import QFunction
-from gtd_lpd.features.encoder import Encoder
-from gtd_lpd.features.state import from_state, to_state
+from gtd_lpd.inference.means import UNBOUNDED
 from gtd_lpd.inference.score import Estimate
-from gtd_lpd.mspbe.function import ValueFunction
 from gtd_lpd.policies.action_space import ActionSpace
 from gtd_lpd.results.record import Record, Samples
 
-FORMAT = 4
-_FUNCTION_ARRAYS = ("weights", "visited", "box")
+FORMAT = 5
 _ALWAYS_SAVED = {"format", "settings", "weights"}
 
 
@@ -43,63 +38,49 @@ def check_result_path(path: PathLike) -> None:
 def save(result: Record, path: PathLike) -> None:
     """Write `result` to exactly this path."""
     check_result_path(path)
-    function, encoder = result._function, result._function.encoder
-    arrays: dict[str, Any] = {name: getattr(function, name) for name in _FUNCTION_ARRAYS}
-    q = function if isinstance(function, QFunction) else None
-    arrays["policy_table"] = q.policy_table if q else np.zeros((0, 0))
+    arrays: dict[str, Any] = {"history": result.history, "weights": np.zeros(0)}
     arrays |= {f"sample_{f.name}": getattr(result._samples, f.name) for f in fields(Samples)}
-    header = {
-        "result": result.to_dict(),
-        "layout": function.layout.to_json(),
-        "n_actions": function.n_actions,
-        "featurizer": None if encoder is None else to_state(encoder.inner, arrays, "featurizer"),
-        "horizon": function.horizon,
-        "knots": function.knots,
-        "code": q and q.space.to_json(),
-        "advantage": q and q.advantage and to_state(q.advantage, arrays, "advantage"),
-        "centred": q is not None and q.centred,
-    }
+    # By number, since a metric's name may not suit a member of an archive.
+    arrays |= {f"episodes_{i}": column for i, column in enumerate(result.episodes.values())}
+    header = {"result": result.to_dict(), "episodes": [*result.episodes], "bounds": result._bounds}
+    if result._values is not None:
+        from gtd_lpd.results.stored_values import stored  # here, as it needs scikit-learn
+
+        header |= stored(result._values, arrays)
     with atomic_write(path) as file:
-        np.savez_compressed(
-            file, format=FORMAT, settings=json.dumps(header), history=result.history, **arrays
-        )
+        np.savez_compressed(file, format=FORMAT, settings=json.dumps(header), **arrays)
 
 
-def read(path: PathLike, features: Any) -> dict[str, Any]:
-    """Read a result's fields, with the user's own featurizer if it had one."""
+def read(path: PathLike, features: Any, policy: Any) -> dict[str, Any]:
+    """Read a result's fields, with the user's own featurizer and policy if they are given."""
     arrays = _arrays(path)
     try:
         header = json.loads(str(arrays["settings"]))
-        layout, state = Layout.from_json(header["layout"]), header["featurizer"]
-        stored = None if state is None else from_state(state, arrays)
-        parts: dict[str, Any] = {name: arrays[name] for name in _FUNCTION_ARRAYS}
-        samples = Samples(*(arrays[f"sample_{f.name}"] for f in fields(Samples)))
-        scalars = header["result"]
-        scalars |= {name: tuple(each) for name, each in scalars.items() if isinstance(each, list)}
-        history, n_actions = arrays["history"], header["n_actions"]
         for migrate in _MIGRATIONS[int(arrays["format"]) - 1 :]:
             migrate(header, arrays)
-        scalars["estimates"] = {
-            name: Estimate(each["value"], tuple(each["interval"]))
-            for name, each in scalars["estimates"].items()
-        }
-        parts |= {"horizon": header["horizon"], "knots": tuple(header["knots"])}
-        function = ValueFunction(layout, None, n_actions=n_actions, **parts)
-        if header["code"]:
-            function = QFunction(
-                **vars(function),
-                space=ActionSpace.from_json(header["code"]),
-                policy_table=arrays["policy_table"],
-                advantage=header["advantage"] and from_state(header["advantage"], arrays),
-                centred=header["centred"],
-            )
+        found = header["result"]
+        found |= {name: tuple(each) for name, each in found.items() if isinstance(each, list)}
+        for key in "estimates", "scores":
+            found[key] = {
+                n: Estimate(e["value"], tuple(e["interval"])) for n, e in found[key].items()
+            }
+        found["episodes"] = {n: arrays[f"episodes_{i}"] for i, n in enumerate(header["episodes"])}
+        found["_samples"] = Samples(*(arrays[f"sample_{f.name}"] for f in fields(Samples)))
+        found |= {"history": arrays["history"], "_bounds": tuple(header["bounds"]), "_values": None}
+        if "layout" in header:
+            from gtd_lpd.results.stored_values import restored, with_own_parts
+
+            found["_values"] = restored(header, arrays)
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is a damaged result: {error!r}") from None
-    if features is not None:
-        function = _with_own_features(function, features, samples.states)
-    elif stored is not None:
-        function = function.with_features(stored)
-    return {**scalars, "history": history, "_function": function, "_samples": samples}
+    if features is not None or policy is not None:
+        if found["_values"] is None:
+            raise ValueError(
+                f"{path} holds scores and no values, so it takes no features or policy"
+            )
+        own = features, policy, found["settings"].get("deterministic", True)
+        found["_values"] = with_own_parts(found["_values"], found["_samples"], path, *own)
+    return found
 
 
 def _migrate_format_1(header: dict[str, Any], arrays: dict[str, Any]) -> None:
@@ -133,22 +114,13 @@ def _migrate_format_3(header: dict[str, Any], arrays: dict[str, Any]) -> None:
         arrays[last] = np.pad(arrays[last], ((0, 0), (0, dips)))
 
 
-_MIGRATIONS = _migrate_format_1, _migrate_format_2, _migrate_format_3
+def _migrate_format_4(header: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """Add what format 5 stores besides. Format 4 kept no episodes."""
+    header["result"]["scores"] = {}
+    header |= {"episodes": [], "bounds": UNBOUNDED}
 
 
-def check_reproduces(result: Record, path: PathLike) -> None:
-    """Raise unless the features and policy that were passed back give the saved values."""
-    function, samples = result._function, result._samples
-    if function.lacks_policy:
-        return
-    miss = np.abs(function.values(samples.states)[0] - samples.values)
-    # A policy that draws its actions at random gives some other values each time.
-    typical = np.median(miss) if isinstance(function, QFunction) and function.target else miss.max()
-    if typical > 1e-4 * np.abs(samples.values).max():
-        raise ValueError(
-            f"what was passed does not reproduce the values saved in {path}: pass the fitted "
-            "features (result.featurizer) and the policy of that run"
-        )
+_MIGRATIONS = _migrate_format_1, _migrate_format_2, _migrate_format_3, _migrate_format_4
 
 
 def _arrays(path: PathLike) -> dict[str, NDArray[Any]]:
@@ -165,14 +137,3 @@ def _arrays(path: PathLike) -> dict[str, NDArray[Any]]:
             f"{path} has format {version}, and this gtd-lpd reads up to {FORMAT}: upgrade it"
         )
     return arrays
-
-
-def _with_own_features(
-    function: ValueFunction, features: Any, states: NDArray[Any]
-) -> ValueFunction:
-    encoder = Encoder.wrap(features, function.input_layout)
-    n_features = len(function.weights) // (function.n_actions or 1) // (len(function.knots) or 1)
-    probe = with_steps_left(states[:2], 0, None if function.knots else function.horizon)
-    # The fit may have added a constant to these features.
-    short = encoder.transform(probe).shape[1] == n_features - 1
-    return function.with_features(encoder.inner, short or encoder.add_constant)

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gtd_lpd._text import counted, digits_for, number
+from gtd_lpd._text import counted, digits_for, number, printable
 from gtd_lpd.inference.score import visibly_apart
-from gtd_lpd.results.document import Document, Facts, Warnings
-from gtd_lpd.results.record import DIRECT_MODES, Record
+from gtd_lpd.results.document import Document, Facts, Warnings, spelled
+from gtd_lpd.results.record import DIRECT_MODES, Record, label_of
 
 NO_HIDDEN_CAUSE = "no hidden cause drove both the logged actions and the rewards"
 MARGINS = ("noise", "allowance for bias")
@@ -20,7 +20,7 @@ _SOLVING, _ADDING = 1e-7, 1e-12
 
 
 class SideValue(NamedTuple):
-    """A number that stands beside the start value, with either what it is or its interval."""
+    """A number that stands beside the start value, with what it is, its interval, or both."""
 
     label: str
     value: float
@@ -33,22 +33,71 @@ def evaluation_summary(result: Record) -> Document:
     settings = result.settings
     where = f"on {settings['env']}" if "env" in settings else "from recorded steps"
     title = f"Policy evaluation {where} ({run_of(result, 'horizon', 'seed', 'deterministic')})"
-    facts = Facts([*_answer_rows(result), *_data_rows(result), *_fit_rows(result)])
-    return Document(title, [facts], warnings_of(result))
+    fitted, leads = result._values is not None, result._score == "start_value"
+    rows = [] if fitted and leads else [_score_row(result, result._score), *_luck_rows(result)]
+    rows += [*_start_rows(result)] if fitted else []
+    rows += [*_score_rows(result), *_data_rows(result), *(_fit_rows(result) if fitted else ())]
+    return Document(title, [Facts(rows)], warnings_of(result))
 
 
-def _answer_rows(result: Record) -> Iterator[tuple[str, str]]:
+def _score_row(result: Record, name: str) -> tuple[str, str]:
+    leads = name == result._score
+    value, low, high = spelled(result._leading if leads else result.scores[name])
+    level = f"{level_of(result)} interval " * leads
+    return printable(label_of(name)), f"{value}  ({level}{low} to {high})"
+
+
+def _score_rows(result: Record) -> Iterator[tuple[str, str]]:
+    """Yield the scores that have no row yet, and how the episodes are spread."""
+    shown, settings = {result._score}, result.settings
+    if result._values is not None:  # the returns stand beside the start value
+        shown |= {"return", "discounted_return"}
+    elif result.gamma == 1 and result._score != "discounted_return":
+        shown.add("discounted_return")
+    yield from (_score_row(result, name) for name in result.scores if name not in shown)
+    if "runs" in settings:
+        each = ", ".join(number(value, 4) for value in settings["runs"])
+        yield "training runs", f"{each}; the intervals count the spread between them"
+    elif result._values is None and result._spread_score != "success":
+        outcomes = result.episodes[result._spread_score]
+        low, high, spread = (number(f(outcomes), 4) for f in (np.min, np.max, np.std))
+        yield "single episodes", f"from {low} to {high}, with a standard deviation of {spread}"
+    if "scored_episodes" in settings:
+        yield "scored on", f"{settings['scored_episodes']:,} episodes that came after the race"
+    if settings.get("endless"):
+        yield "endings", "no episode terminated; an ending too rare to be seen is not allowed for"
+
+
+def _luck_rows(result: Record) -> Iterator[tuple[str, str]]:
+    """Yield what taking the luck out of the leading score gained, or what it might gain."""
+    settings = result.settings
+    if plain := result.estimates.get("plain"):
+        value, low, high = spelled(plain)
+        steps = f"{float(format(settings['plain_steps'], '.2g')):,.0f}"
+        yield "plain mean", f"{value}  ({low} to {high}, before its luck was taken out)"
+        yield "a plain loop", f"would need about {steps} steps to be as precise"
+    if gain := settings.get("gain_from_resets"):
+        text = (
+            "none, as this env may be more than a simulator. If it is safe to reset, pass "
+            f"variance_reduction=True, which is worth about {number(gain, 2)} times the steps"
+        )
+        yield "further resets", result._reword(text)
+
+
+def _start_rows(result: Record) -> Iterator[tuple[str, str]]:
     low, high = (like_start_value(result, end) for end in result.start_interval)
     value = like_start_value(result, result.start_value)
     yield "start value", f"{value}  ({level_of(result)} interval {low} to {high})"
     if source := _origin(result):
         yield "taken from", source
+    yield from _luck_rows(result) if result._score == "start_value" else ()
     yield from zip(MARGINS, margins(result), strict=False)
     if result.observational:
         yield "assumption", NO_HIDDEN_CAUSE
     for side in side_values(result):
         ends = " to ".join(like_start_value(result, end) for end in side.interval or ())
-        yield side.label, f"{like_start_value(result, side.value)}  ({ends or side.meaning})"
+        told = "; ".join(filter(None, [side.meaning, ends]))
+        yield side.label, f"{like_start_value(result, side.value)}  ({told})"
     for text in time_limits(result):
         yield "why they differ", text
     if result.holdout_error is not None:
@@ -62,7 +111,10 @@ def _answer_rows(result: Record) -> Iterator[tuple[str, str]]:
 
 def _data_rows(result: Record) -> Iterator[tuple[str, str]]:
     settings = result.settings
-    yield "data", f"{result.n_transitions:,} steps, {result.n_episodes:,} finished episodes"
+    resets = (
+        f", {settings['extra_resets']:,} further resets" if settings.get("extra_resets") else ""
+    )
+    yield "data", f"{result.n_transitions:,} steps, {result.n_episodes:,} finished episodes{resets}"
     if "stepping" in settings:
         yield "stepping", settings["stepping"]
     if settings["off_policy"]:
@@ -175,11 +227,17 @@ def _candidates(result: Record) -> Iterator[SideValue]:
         return
     whose = ", under the logging policy" * bool(settings["off_policy"])
     whose += ", up to the time limit" * ("time_limit" in settings)
-    if fitted is None or _was_completed(result):
-        kind = "plain" if discounted == plain else "discounted"
-        yield SideValue("Monte Carlo return", discounted, kind + whose)
-    if not _same(result, discounted, plain):
-        yield SideValue("mean episode return", plain, "plain" + whose)
+
+    def side(label: str, score: str, mean: float, kind: str) -> SideValue:
+        if known := result.scores.get(score):
+            return SideValue(label, known.value, kind + whose, known.interval)
+        return SideValue(label, mean, kind + whose)
+
+    if (fitted is None or _was_completed(result)) and result._score != "discounted_return":
+        kind = "no discount" if discounted == plain else "discounted"
+        yield side("Monte Carlo return", "discounted_return", discounted, kind)
+    if not _same(result, discounted, plain) and result._score != "return":
+        yield side("mean episode return", "return", plain, "no discount")
 
 
 def _origin(result: Record) -> str:
@@ -189,15 +247,23 @@ def _origin(result: Record) -> str:
     if (fitted := settings.get("fitted_start_value")) is None:
         equal = returned is not None and _same(result, start, returned)
         return f"the fit, which here comes to {mean}" * (equal and not settings["off_policy"])
+    if "discounted_return" in result.scores and not _same(result, _returned(result), returned):
+        mean += ", less their luck"
     if _was_completed(result):
         return f"{mean}; the fit completes those that were cut off"
     alike = _same(result, start, fitted) and result.n_transitions > result.n_episodes
     return f"{mean} (Monte Carlo)" + ", which the fit reproduces" * alike
 
 
+def _returned(result: Record) -> Any:
+    """Return the best estimate of the discounted return up to any time limit, or None."""
+    known = result.scores.get("discounted_return")
+    return known.value if known else result.monte_carlo_return
+
+
 def _was_completed(result: Record) -> bool:
     """Whether completing the cut-off returns moved their mean by enough to be seen."""
-    returned = result.monte_carlo_return
+    returned = _returned(result)
     return returned is None or visibly_apart(result.start_value, returned, result.noise or 0.0)
 
 
@@ -208,7 +274,7 @@ def like_start_value(result: Record, value: float) -> str:
     return number(value, digits_for(result.start_value, min(high - low, spread or math.inf)))
 
 
-def _same(result: Record, a: float, b: float) -> bool:
+def _same(result: Record, a: float, b: Any) -> bool:
     close = abs(a - b) <= _NEGLIGIBLE * (result.noise or 0.0) < math.inf
     return close or like_start_value(result, a) == like_start_value(result, b)
 

@@ -51,7 +51,7 @@ class Dispatcher:
         self._own_trial: Transitions | None = None
         self._why_here = ""
         if workers.remote:
-            if any(map(_is_opaque, held_by(job.actor.code, all_layers(job.source.open())))):
+            if any(map(is_opaque, held_by(job.actor.code, all_layers(job.source.open())))):
                 self._why_here = "the policy may have memory"
             else:
                 self._payload = _dump_job(job)
@@ -64,19 +64,28 @@ class Dispatcher:
     def map(self, work: Work, tasks: Sequence[Any], advance: Advance) -> Generator[Any, None, None]:
         """Yield `work(job, task, advance)` for each task, in order."""
         done = 0
-        if self._payload is not None and tasks:
-            shared = (self._payload, _dump_work(work), _reads_env(self._job))
-            try:
-                with closing(self._workers.map(_run_copy, shared, tasks)) as replies:
-                    for result, trial, steps in replies:
-                        self._check_trial(trial)
-                        advance(steps)
-                        done += 1
-                        yield result
-            except NeedsOneProcess as reason:
-                self._payload, self._why_here = None, str(reason)
+        with closing(self.in_workers(work, tasks, advance)) as results:
+            for result in results:
+                done += 1
+                yield result
         for task in tasks[done:]:
             yield work(self._job, task, advance)
+
+    def in_workers(
+        self, work: Work, tasks: Sequence[Any], advance: Advance
+    ) -> Generator[Any, None, None]:
+        """Do as `map` does, but stop at the first task that must be done in this process."""
+        if self._payload is None or not tasks:
+            return
+        shared = (self._payload, _dump_work(work), self._job.reads_env)
+        try:
+            with closing(self._workers.map(_run_copy, shared, tasks)) as replies:
+                for result, trial, steps in replies:
+                    self._check_trial(trial)
+                    advance(steps)
+                    yield result
+        except NeedsOneProcess as reason:
+            self._payload, self._why_here = None, str(reason)
 
     def _check_trial(self, trial: Transitions) -> None:
         """Refuse a copy that behaves differently. It has shown that running changes no policy."""
@@ -96,7 +105,7 @@ def _run_copy(shared: tuple[bytes, bytes, bool], task: Any) -> tuple[Any, Transi
     """
     job, work = map(_load, shared[:2])
     with closing(job.source), job.borrowing():
-        if shared[2] and not _reads_env(job):
+        if shared[2] and not job.reads_env:
             raise NeedsOneProcess("the policy reads the env")
         trial, steps = _trial(job), list[int]()
         policy, env = _policy_state(job), _env_state(job)
@@ -112,7 +121,9 @@ def _trial(job: Job) -> Transitions:
     # With the first shard's seeds, so that whatever is drawn on first use is drawn as it is there.
     shard = Shard(0, 0, min(_TRIAL_STEPS, job.source.n_steps), last=True)
     with warnings.catch_warnings(action="ignore"), keeping_notes(warn=False):
-        return job.run_shards([shard], lambda steps: None)
+        data = job.run_shards([shard], lambda steps: None).data
+    assert data is not None
+    return data
 
 
 def _same(first: Transitions, second: Transitions) -> bool:
@@ -136,13 +147,7 @@ def _env_state(job: Job) -> tuple[list[Any], list[bytes]]:
     return counters, fingerprint(own_generators(env, job.actor).values())
 
 
-def _reads_env(job: Job) -> bool:
-    """Whether the policy holds the env that is stepped."""
-    layers = all_layers(job.source.open())
-    return not set(map(id, layers)).isdisjoint(map(id, held_by(job.actor)))
-
-
-def _is_opaque(thing: Any) -> bool:
+def is_opaque(thing: Any) -> bool:
     """Whether this is an iterator, a connection or the like."""
     kind = type(thing)
     if issubclass(kind, io.IOBase):  # output is no memory

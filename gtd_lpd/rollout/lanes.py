@@ -16,7 +16,7 @@ from gtd_lpd.data import Layout
 from gtd_lpd.policies.generators import package
 from gtd_lpd.rollout.record import lane_rewards, pack_observations, storage_dtype
 
-_FINAL_KEYS = ("final_obs", "final_observation")
+_FINAL_KEYS = ("final_obs", "final_observation", "terminal_observation")
 _CLEARING_STEPS = 100  # tries at a step on which no episode ends
 _UNDECLARED = (
     "env is a vector env that declares no autoreset mode, so it was taken to reset {}. If that is "
@@ -39,6 +39,8 @@ class Lanes:
         Packed observations to act on. They may be overwritten by the next step.
     resetting : (width,) bool array
         The lanes whose next step only resets them, and is no transition.
+    info
+        What the last step gave.
     """
 
     def __init__(self, env: Any, layout: Layout, seed: int, *, same_step: bool = False) -> None:
@@ -53,12 +55,13 @@ class Lanes:
         self.dtype = storage_dtype(layout, first)
         self.obs = first.astype(self.dtype)
         self.resetting = np.zeros(env.num_envs, bool)
+        self.info: Any = {}
 
     def step(self, actions: Any) -> tuple[NDArray[Any], ...]:
         """Return rewards, next observations, terminated, truncated, and the lanes that ended."""
         previous = self.obs.copy() if self.mode == "SameStep" else None
         batch, rewards, terminated, truncated, info = self.env.step(actions)
-        rewards = lane_rewards(rewards, len(self.obs))
+        rewards, self.info = lane_rewards(rewards, len(self.obs)), info or {}
         terminated, truncated = np.array(terminated, dtype=bool), np.array(truncated, dtype=bool)
         self.obs = next_obs = self._pack(batch)
         if self.guessed and ((rewards != 0) | terminated | truncated)[self.resetting].any():
@@ -86,6 +89,11 @@ class Lanes:
             fresh, _ = self.env.reset(options={"reset_mask": done})
             self.obs[ended] = self._pack(fresh)[ended]
         return rewards, next_obs, terminated, truncated, ended
+
+    def info_of(self, lane: int) -> Any:
+        """Return one lane's info of the last step, and not that of a reset which came with it."""
+        own = _of_lane(self.info, lane) if isinstance(self.info, Mapping) else self.info[lane]
+        return own["final_info"] if own.get("final_info") is not None else own
 
     def _pack(self, batch: Any) -> NDArray[Any]:
         return pack_observations(self.layout, batch).astype(self.dtype, copy=False)
@@ -115,6 +123,21 @@ class Lanes:
                 "overwrites each episode's last observation: return a copy from step, or use "
                 "next-step autoreset"
             )
+
+
+def _of_lane(info: Mapping[str, Any], lane: int) -> dict[str, Any]:
+    """Take a lane out of arrays. The array under "_key" says which lanes have "key"."""
+    own = {}
+    for key, value in info.items():
+        is_mask = isinstance(key, str) and key.startswith("_") and key[1:] in info
+        if is_mask or (f"_{key}" in info and not info[f"_{key}"][lane]):
+            continue
+        if isinstance(value, Mapping):
+            own[key] = _of_lane(value, lane)
+        else:
+            by_lane = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+            own[key] = value[lane] if by_lane and len(value) > lane else value
+    return own
 
 
 def _clear_pending_resets(base: Any, seed: int) -> None:
@@ -181,7 +204,8 @@ class FirstLane:
         rewards, obs, terminated, truncated, _ = self._lanes.step(
             self._actions.unpack(self._last.copy())
         )
-        return self._first(obs), float(rewards[0]), bool(terminated[0]), bool(truncated[0]), {}
+        flags = bool(terminated[0]), bool(truncated[0])
+        return self._first(obs), float(rewards[0]), *flags, self._lanes.info_of(0)
 
     def _first(self, obs: Any) -> Any:
         return next(self._lanes.layout.points(np.array(obs[:1])))
@@ -216,8 +240,7 @@ class SB3Env(VectorEnv):
         if self.normaliser is not None and self.normaliser.norm_reward:
             rewards = self.normaliser.get_original_reward()
         truncated = done & np.array([info.get("TimeLimit.truncated", False) for info in infos])
-        final = [info.get("terminal_observation") for info in infos]
-        return obs, rewards, done & ~truncated, truncated, {"final_obs": final}
+        return obs, rewards, done & ~truncated, truncated, infos
 
     def close(self, **kwargs: Any) -> None:
         self.venv.close()

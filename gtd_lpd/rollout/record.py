@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import reprlib
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -13,7 +14,8 @@ from numpy.typing import NDArray
 from gtd_lpd.data import Layout, Transitions
 from gtd_lpd.policies.actor import Actor
 from gtd_lpd.policies.kinds import has_method
-from gtd_lpd.rollout.shards import Shard
+
+Steps = dict[str, NDArray[Any]]  # the columns that a loop has recorded
 
 _NUMBERS = (float, int)
 _GYMNASIUM = (
@@ -48,10 +50,10 @@ def first_observation(answer: Any) -> Any:
     return answer[0]
 
 
-def outcome(answer: Any) -> tuple[Any, float, Any, Any]:
-    """Return the observation, the reward and the two flags in what `step` gave."""
+def outcome(answer: Any) -> tuple[Any, float, Any, Any, Any]:
+    """Return what `step` gave, with the reward as a number."""
     try:
-        obs, reward, terminated, truncated, _ = answer
+        obs, reward, terminated, truncated, info = answer
     except (TypeError, ValueError):
         raise ValueError(f"env's step gave {reprlib.repr(answer)}. {_GYMNASIUM}") from None
     if not isinstance(reward, _NUMBERS):
@@ -59,7 +61,7 @@ def outcome(answer: Any) -> tuple[Any, float, Any, Any]:
             reward = float(reward.item() if hasattr(reward, "item") else reward)
         except (RuntimeError, TypeError, ValueError):
             raise _not_a_number(reward) from None
-    return obs, reward, terminated, truncated
+    return obs, reward, terminated, truncated, info
 
 
 def lane_rewards(rewards: Any, width: int) -> NDArray[np.float64]:
@@ -78,36 +80,37 @@ def _not_a_number(reward: Any) -> ValueError:
     )
 
 
-def finish(
-    columns: dict[str, NDArray[Any]],
-    shard: Shard | None,
-    actor: Actor,
-    layout: Layout,
-    actions: Layout,
+def flag_cuts(steps: Steps, horizon: int | None) -> None:
+    """Make every episode end in a flag. `steps["interrupted"]` marks where a loop left one."""
+    cut = steps["interrupted"]
+    cut[-1] = True
+    cut &= ~(steps["terminated"] | steps["truncated"])
+    steps["truncated"] |= cut
+    tails = np.flatnonzero(steps["terminated"] | steps["truncated"])
+    cut[tails[np.diff(tails, prepend=-1) == horizon]] = False
+
+
+def as_transitions(
+    steps: Steps, n: int, actor: Actor, layouts: tuple[Layout, Layout], *, last: bool = False
 ) -> Transitions:
-    """Check the env's numbers and flag the cuts. `columns["interrupted"]` marks those so far.
-
-    `shard` is the part of a run that the steps are, or None if they are episodes of their own.
-    """
-    check_finite(columns, shard)
-    cut = columns["interrupted"]
-    cut[-1] = not (shard and shard.last)
-    cut &= ~(columns["terminated"] | columns["truncated"])
-    columns["truncated"] |= cut
+    """Return the first `n` of some flagged steps. A run's `last` episode is left open."""
+    own: dict[str, Any] = {name: steps[name][:n] for name in steps.keys() - {"infos", "seed"}}
+    if own["interrupted"][-1] or not (own["terminated"][-1] or own["truncated"][-1]):
+        own["interrupted"][-1] = own["truncated"][-1] = not last
     if actor.certain:
-        columns["behavior_prob"] = np.ones(len(cut))
-    return Transitions(**dict[str, Any](columns), layout=layout, action_layout=actions)
+        own["behavior_prob"] = np.ones(n)
+    return Transitions(**own, layout=layouts[0], action_layout=layouts[1])
 
 
-def check_finite(columns: dict[str, NDArray[Any]], shard: Shard | None) -> None:
-    """Name the earliest NaN or infinity, counting steps from the start of the run."""
+def check_finite(steps: Steps, place: Callable[[int], str]) -> None:
+    """Name the earliest NaN or infinity. `place` says where a row is."""
     faults = []
     for name in ("obs", "rewards", "next_obs"):
-        if (fault := first_fault(columns[name])) is not None:
+        if name in steps and (fault := first_fault(steps[name])) is not None:
             faults.append((*fault, name))
     if faults:
         row, value, name = min(faults, key=lambda fault: fault[0])
-        raise not_finite(name, value, f"step {row + (shard.start if shard else 0)}")
+        raise not_finite(name, value, place(row))
 
 
 def first_fault(column: NDArray[Any]) -> tuple[int, float] | None:

@@ -6,10 +6,11 @@ import secrets
 import sys
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self, TypeVar
 
+from gtd_lpd._arrays import Vector
 from gtd_lpd._checks import check_flag, check_int
 from gtd_lpd._notes import keeping_notes
 from gtd_lpd._progress import counting
@@ -17,13 +18,17 @@ from gtd_lpd._types import EnvLike, Policy
 from gtd_lpd.data import Transitions
 from gtd_lpd.data.episodes import Episodes, sample_size
 from gtd_lpd.policies.kinds import check_order, check_policy
+from gtd_lpd.rollout.again import Asker
 from gtd_lpd.rollout.dispatch import Dispatcher
 from gtd_lpd.rollout.job import Job
+from gtd_lpd.rollout.scoring import Scoring
 from gtd_lpd.rollout.shards import Advance, Shard, check_fits, count_steps, group, split
 from gtd_lpd.rollout.sources import EnvSource
+from gtd_lpd.rollout.tally import Tally
 from gtd_lpd.rollout.workers import Workers, check_n_jobs
 
 T = TypeVar("T")
+Measure = Callable[[Transitions, Asker], Vector]  # gives the luck of each episode's draws
 
 
 def collect(
@@ -125,6 +130,7 @@ class Rollout:
         progress: bool = True,
         deterministic: bool = True,
         _shrink: bool = False,
+        _scoring: Scoring | None = None,
     ) -> None:
         check_order(env)
         check_policy(policy)
@@ -134,9 +140,12 @@ class Rollout:
         self.notes: list[str] = []
 
         with ExitStack() as stack, keeping_notes(into=self.notes):
-            source = EnvSource(env, options.n_steps, options.seed, shrink=_shrink)
+            horizon = _scoring.horizon if _scoring else None
+            source = EnvSource(env, options.n_steps, options.seed, shrink=_shrink, horizon=horizon)
             stack.callback(source.close)
-            job = Job(source, policy, options.seed, deterministic=options.deterministic)
+            self._job = job = Job(
+                source, policy, options.seed, deterministic=options.deterministic, scoring=_scoring
+            )
             stack.enter_context(job.borrowing())
             self._dispatcher = Dispatcher(job, options.workers)
             self._frames, self.action_layout = source.frames, source.action_layout
@@ -147,6 +156,8 @@ class Rollout:
         self._shards = split(self._n_steps, source.shard_size)
         self._done = 0
         self._closed = False
+        self._tallies: dict[int, Tally] = {}  # by the first shard of their task
+        self._measure: Measure | None = None
 
     def __enter__(self) -> Self:
         return self
@@ -211,6 +222,14 @@ class Rollout:
         held = self.head(sample_size(self.layout))
         return Episodes(held, self.stream() if self.remaining else None, self._frames)
 
+    def _tally(self) -> Tally:
+        """Return the episodes so far, with the one that the end of the run cut short."""
+        return Tally.joined(list(self._tallies.values()))
+
+    def _measure_draws(self, measure: Measure, of_held: Vector) -> None:
+        """Have the tally hold the luck of the draws, given that of the episodes so far."""
+        self._tallies, self._measure = {0: replace(self._tally(), draws=of_held)}, measure
+
     def _pending(self) -> Sequence[Shard]:
         if self._closed:
             raise ValueError("the Rollout is closed: use it inside its with block")
@@ -224,13 +243,16 @@ class Rollout:
         return self._cleanup.enter_context(closing(self._results(tasks, reduce)))
 
     def _results(self, tasks: Sequence[Sequence[Shard]], reduce: Any) -> Generator[Any, None, None]:
-        work = partial(_collect, reduce)
+        again = bool(tasks) and tasks[0][0].index in self._tallies
+        work = partial(_collect, reduce, None if again else self._measure)
         with closing(self._dispatcher.map(work, tasks, self._bar.update)) as results:
             for task in tasks:
                 # Not around the yield, or the consumer's notes would be taken for the run's.
                 with keeping_notes(into=self.notes):
-                    result = next(results)
+                    result, tally = next(results)
                 self._mark_done(task)
+                if tally is not None:
+                    self._tallies.setdefault(task[0].index, tally)
                 self.settings["stepping"] = self._dispatcher.stepping
                 if not self.remaining:
                     self._bar.close()
@@ -243,9 +265,13 @@ class Rollout:
         self._done += len(task)
 
 
-def _collect(reduce: Any, job: Job, shards: Sequence[Shard], advance: Advance) -> Any:
-    data = job.run_shards(shards, advance)
-    return data if reduce is None else reduce(data)
+def _collect(
+    reduce: Any, measure: Measure | None, job: Job, shards: Sequence[Shard], advance: Advance
+) -> tuple[Any, Tally | None]:
+    data, tally = job.run_shards(shards, advance)
+    if measure and data and tally:
+        tally = replace(tally, draws=measure(data, Asker(job, shards[0].index)))
+    return data if reduce is None else reduce(data), tally
 
 
 @dataclass(frozen=True)
@@ -257,6 +283,12 @@ class RunOptions:
     workers: Workers
     progress: bool
     deterministic: bool
+    n_jobs: int | None
+
+    @property
+    def given(self) -> dict[str, Any]:
+        """The arguments of a `Rollout`."""
+        return {name: value for name, value in vars(self).items() if name != "workers"}
 
     @classmethod
     def checked(
@@ -271,4 +303,5 @@ class RunOptions:
             Workers(check_n_jobs(n_jobs)),
             check_flag("progress", progress),
             check_flag("deterministic", deterministic),
+            n_jobs,
         )

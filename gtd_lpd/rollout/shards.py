@@ -16,7 +16,7 @@ MAX_BYTES = 4_000_000_000
 BATCHED_SHARD = 200_000
 # Without a known time limit, an episode gets at least this long before it is taken to be endless.
 LONG_EPISODE = 2_500
-_MAX_LANES = 1_024  # wider batches are no quicker for each step
+MAX_LANES = 1_024  # wider batches are no quicker for each step
 # A task is large enough to hide the cost of sending it, and small enough for a worker's memory.
 _TASK_STEPS = 100_000
 TASK_BYTES = 250_000_000
@@ -36,6 +36,11 @@ class Shard:
     start: int
     size: int
     last: bool
+
+    def place(self, row: int) -> str:
+        """Say where a row is, for an error."""
+        past = row >= self.size
+        return "an unrecorded step between two shards" if past else f"step {self.start + row}"
 
     def divide(self, size: int) -> list[Shard]:
         """Return the shards that cover the same rows in a run cut into shards of `size`."""
@@ -86,7 +91,7 @@ def within_memory(size: int, n_steps: int, layout: Layout) -> int:
 
 def lane_count(n_steps: int, time_limit: int | None) -> int:
     """Choose the width of a batched env: room in each lane for two of the longest episodes."""
-    return min(min(n_steps, BATCHED_SHARD) // (2 * (time_limit or LONG_EPISODE)), _MAX_LANES)
+    return min(min(n_steps, BATCHED_SHARD) // (2 * (time_limit or LONG_EPISODE)), MAX_LANES)
 
 
 def split(n_steps: int, size: int) -> Sequence[Shard]:

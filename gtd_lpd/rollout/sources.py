@@ -7,18 +7,20 @@ import reprlib
 from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
 from copy import deepcopy
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
-from gymnasium.vector import VectorEnv
+from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv
 from numpy.typing import NDArray
 
 import gtd_lpd_envs
 from gtd_lpd._notes import note
-from gtd_lpd.data import Layout, Transitions
+from gtd_lpd.data import Layout
 from gtd_lpd.data.frames import Frames
+from gtd_lpd.policies.generators import held_by
 from gtd_lpd.policies.seeding import Streams
 from gtd_lpd.rollout.lanes import FirstLane, Lanes, SB3Env, is_sb3_env
 from gtd_lpd.rollout.record import check_takes_seed, refuse_other_library
@@ -30,7 +32,7 @@ from gtd_lpd.rollout.shards import (
     shard_size,
     within_memory,
 )
-from gtd_lpd.rollout.wrappers import env_name, time_limit
+from gtd_lpd.rollout.wrappers import all_layers, env_name, time_limit
 
 # A batched step costs about as much as this many single ones.
 _MIN_LANES = 4
@@ -54,15 +56,27 @@ class EnvSource:
     one_at_a_time : bool
         Whether to step `single()`, and not `lanes()`.
     time_limit : int or None
+        Or the horizon, if that is shorter.
     frames : Frames
         How observations are recorded. The policy always gets them whole.
     longest_episode : int
         An episode that outlasts this many steps is taken to be endless.
+    reward_scale : float
+        The factor that undoes any reward normaliser.
     shard_size, single_shard_size : int
         For the run, and for stepping one episode at a time. The second divides the first.
     """
 
-    def __init__(self, env: Any, n_steps: int, seed: int, *, shrink: bool = False) -> None:
+    def __init__(
+        self,
+        env: Any,
+        n_steps: int,
+        seed: int,
+        *,
+        shrink: bool = False,
+        horizon: int | None = None,
+        lanes_for: Callable[[int, int | None], int] = lane_count,
+    ) -> None:
         self.n_steps, self._seed = n_steps, seed
         self.spec: EnvSpec | None = None
         self._make: Callable[[], Any] | None = None
@@ -70,7 +84,9 @@ class EnvSource:
         self._same_step = False
         if isinstance(env, str):
             self.spec = find_spec(env)
-            lanes = lane_count(n_steps, self.spec.max_episode_steps)
+            if horizon and horizon < (self.spec.max_episode_steps or 0):
+                self.spec = replace(self.spec, max_episode_steps=horizon)
+            lanes = lanes_for(n_steps, self.spec.max_episode_steps)
             self._make = partial(_make_registered, self.spec, lanes)
         elif (given := _as_env(env)) is not None:
             self._env = given
@@ -86,14 +102,15 @@ class EnvSource:
             self.frames = Frames(self.layout, shrink)
             self.width = opened.num_envs if self.is_vector else 1
             self.one_at_a_time = not self.is_vector
-            self.time_limit = limit = time_limit(opened)
+            limit = min(filter(None, [time_limit(opened), horizon]), default=None)
+            self.time_limit = limit
             self.longest_episode = longest_episode(limit)
             batched = self.is_vector and self.spec is not None
             usual = BATCHED_SHARD if batched else shard_size(limit, self.width)
             self.shard_size = within_memory(usual, n_steps, self.frames.kept)
             self.single_shard_size = shard_size(limit, 1) if batched else self.shard_size
             note_scaling(opened)
-            self._reward_scale = reward_scale(opened) or 1.0
+            self.reward_scale = reward_scale(opened) or 1.0
             on_failure.pop_all()
 
     @property
@@ -125,6 +142,33 @@ class EnvSource:
         """Reset the vector env, and return it ready to step."""
         return Lanes(self.open(), self.layout, seed, same_step=self._same_step)
 
+    @property
+    def seeds_each_lane(self) -> bool:
+        """Whether lane i of `numbered_lanes(seed)` is a single env after a reset with seed + i."""
+        known = SyncVectorEnv | AsyncVectorEnv | SB3Env
+        return self.spec is not None or isinstance(self.open().unwrapped, known)
+
+    def numbered_lanes(self, seed: int, count: int) -> Lanes:
+        """Reset the vector env, so that its first `count` episodes have seeds of their own."""
+        lanes = self.lanes(seed)
+        if self.spec is not None:
+            # A batched env has one generator, so each start is taken from the env that it imitates.
+            batched = self.open().unwrapped
+            states = batched.state.T if self.spec.vector_entry_point else batched.state
+            with closing(gym.make(self.spec).unwrapped) as single:
+                for lane in range(count):
+                    lanes.obs[lane] = single.reset(seed=seed + lane)[0]
+                    states[lane] = vars(single)["state"]
+        return lanes
+
+    @property
+    def is_own(self) -> bool:
+        """Whether the env was made for this run, and is not one that the user holds."""
+        if self.spec is not None or self._make is None:
+            return self.spec is not None
+        made = set(map(id, all_layers(self.open())))
+        return made.isdisjoint(map(id, held_by(self._make)))
+
     def single(self) -> Any:
         """Return the env as one that runs an episode at a time."""
         return FirstLane(self.lanes, self.action_layout) if self.is_vector else self.open()
@@ -145,11 +189,6 @@ class EnvSource:
         """Correct the guess at an undeclared autoreset mode."""
         self._same_step = True
 
-    def in_own_rewards(self, data: Transitions) -> Transitions:
-        """Undo, in place, the scaling of a reward normaliser."""
-        data.rewards[:] *= self._reward_scale
-        return data
-
     def close(self) -> None:
         """Close the env if it was made here."""
         if self._make is not None and self._env is not None:
@@ -158,6 +197,11 @@ class EnvSource:
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | ({} if self._make is None else {"_env": None})
+
+
+def is_vector_object(env: Any) -> bool:
+    """Whether the user gave a vector env itself."""
+    return isinstance(env, VectorEnv) or is_sb3_env(env)
 
 
 def _spaces(env: Any) -> tuple[Any, Any]:
@@ -231,4 +275,4 @@ def make_batched(spec: EnvSpec, lanes: int) -> VectorEnv | None:
     changed = spec.kwargs or spec.additional_wrappers or spec.max_episode_steps is None
     if points == (f"{_CARTPOLE}Env", f"{_CARTPOLE}VectorEnv") and not changed:
         return gym.make_vec(spec, lanes, vectorization_mode="vector_entry_point")
-    return gtd_lpd_envs.make_batched(spec.id, lanes)
+    return gtd_lpd_envs.make_batched(spec.id, lanes, max_episode_steps=spec.max_episode_steps)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -14,30 +16,42 @@ from gtd_lpd.policies.actor import Actor
 from gtd_lpd.policies.answers import ActionCheck, Rejected, check_probabilities, draw_many
 from gtd_lpd.policies.seeding import Streams
 from gtd_lpd.rollout.lanes import Lanes
-from gtd_lpd.rollout.record import finish, first_fault, not_finite
+from gtd_lpd.rollout.record import (
+    Steps,
+    as_transitions,
+    check_finite,
+    first_fault,
+    flag_cuts,
+    not_finite,
+)
+from gtd_lpd.rollout.scoring import BadMetric, Scoring
 from gtd_lpd.rollout.shards import Advance, Shard, longest_episode
 from gtd_lpd.rollout.wrappers import time_limit
 
 _PRUNE_AT = 1.5  # times the shard's size
 # Summing this many episodes' lengths costs about as much as a batched step.
 _REVIEW_COST = 1_000
-_COLUMNS = ("obs", "actions", "rewards", "next_obs", "terminated", "truncated", "behavior_prob")
+_DRAWN_AHEAD = 64  # of an episode's uniform numbers; each call of a generator has a fixed cost
 
 
 def collect_vector(
     lanes: Lanes,
-    frames: Frames,
+    frames: Frames | None,
     actor: Actor,
     check: ActionCheck,
+    scoring: Scoring | None,
     schedule: RoundRobin | FirstEpisodes,
     advance: Advance,
-) -> Transitions:
-    """Step freshly reset lanes until the schedule needs none of them."""
-    width, keep = len(lanes.obs), frames.keep
+) -> Steps:
+    """Step freshly reset lanes until the schedule needs none of them.
+
+    Without `frames`, only what scores need is kept.
+    """
+    width = len(lanes.obs)
     actor.restart(range(width))
     # Lanes that are resetting or no longer needed repeat their last action, which was valid.
     actions = np.zeros((width, *check.layout.shape), check.layout.dtype)
-    ticks: list[tuple[NDArray[Any], ...]] = []
+    ticks: list[Steps] = []
     reported = 0
 
     while schedule.needed.any():
@@ -63,22 +77,43 @@ def collect_vector(
             raise
         actions[active] = chosen
         *outcome, ended = lanes.step(check.layout.unpack(actions.copy()))
-        rewards, next_obs, *flags = (column.take(active, axis=0) for column in outcome)
-        ticks.append((keep(obs), chosen, rewards, keep(next_obs), *flags, *probabilities))
+        rewards, next_obs, terminated, truncated = (each.take(active, axis=0) for each in outcome)
+        ticks.append(now := {"rewards": rewards, "terminated": terminated, "truncated": truncated})
+        if frames:
+            now |= {"obs": frames.keep(obs), "actions": chosen, "next_obs": frames.keep(next_obs)}
+            now.update(zip(["behavior_prob"], probabilities, strict=False))
+        if scoring:
+            last = terminated | truncated | schedule.is_last
+            now["infos"] = _infos(lanes, active, last, scoring, schedule.place)
         schedule.add(active, ended)
         if len(ended):
             actor.restart(ended)
         for tick, stay in enumerate(schedule.prune()):
-            ticks[tick] = tuple(column[stay] for column in ticks[tick])
+            ticks[tick] = {name: column[stay] for name, column in ticks[tick].items()}
         advance(schedule.progress - reported)
         reported = schedule.progress
 
     rows, cut = schedule.select()
-    columns = {
-        name: np.concatenate(pieces).take(rows, axis=0)
-        for name, pieces in zip(_COLUMNS, zip(*ticks, strict=True), strict=False)
-    }
-    return finish(columns | {"interrupted": cut}, schedule.shard, actor, frames.kept, check.layout)
+    steps = {name: np.concatenate([t[name] for t in ticks]).take(rows, axis=0) for name in ticks[0]}
+    return steps | {"interrupted": cut}
+
+
+def _infos(
+    lanes: Lanes,
+    active: NDArray[np.intp],
+    last: NDArray[np.bool_],
+    scoring: Scoring,
+    place: Callable[[int], str],
+) -> NDArray[Any]:
+    """Return what scores need of the active lanes' infos, given whose steps were their `last`."""
+    found = np.full(len(active), None)
+    if scoring.metrics or len(lanes.info):
+        for row in np.flatnonzero(last | bool(scoring.metrics)).tolist():
+            try:
+                found[row] = scoring.read(lanes.info_of(active[row]))
+            except BadMetric as error:
+                raise error.at(place(active[row])) from None
+    return found
 
 
 def collect_packed(env: VectorEnv, actor: Actor, check: ActionCheck, n_steps: int) -> Transitions:
@@ -91,7 +126,10 @@ def collect_packed(env: VectorEnv, actor: Actor, check: ActionCheck, n_steps: in
     with streams.seeding(policy=actor):
         lanes = Lanes(env, actor.layout, streams.integer("reset"))
         schedule = RoundRobin(env.num_envs, shard, longest, streams)
-        return collect_vector(lanes, frames, actor, check, schedule, lambda steps: None)
+        steps = collect_vector(lanes, frames, actor, check, None, schedule, lambda steps: None)
+    check_finite(steps, shard.place)
+    flag_cuts(steps, None)
+    return as_transitions(steps, n_steps, actor, (actor.layout, check.layout), last=True)
 
 
 def _act(
@@ -121,6 +159,9 @@ class RoundRobin:
     A lane whose episode reaches `longest` steps is retired, since not every vector env can reset
     one lane. It may first take its share of the shard, which is then filled even if all retire.
 
+    Unless the shard is the run's last, its last episode is kept whole. Leaving out the one that
+    a seam falls in would favour short episodes too.
+
     Attributes
     ----------
     needed : (width,) bool array
@@ -131,8 +172,10 @@ class RoundRobin:
         The same, but no more than the shard has.
     """
 
+    is_last = False  # whether the schedule is about to cut every episode off
+
     def __init__(self, width: int, shard: Shard, longest: int, streams: Streams) -> None:
-        self.width, self.shard, self.quota = width, shard, shard.size
+        self.width, self.quota, self._whole = width, shard.size, not shard.last
         self.longest = max(-(-shard.size // width), longest)
         self._rng = streams.generator("actions")
         self.needed = np.ones(width, bool)
@@ -165,7 +208,7 @@ class RoundRobin:
             self.needed &= self._lengths[self._slot] < self.longest
         if self.recorded >= self.quota and ticks >= self._next_review:
             # Lengths only grow, so a lane that is past the quota stays past it.
-            self.needed &= self._lengths.cumsum()[self._slot] < self.quota
+            self.needed &= self._kept(self._slot, self._lengths[self._slot])
             self._next_review = ticks + 1 + len(self._lengths) // _REVIEW_COST
 
     def prune(self) -> list[NDArray[np.bool_]]:
@@ -173,12 +216,11 @@ class RoundRobin:
 
         Many lanes and long episodes would otherwise hold several times the shard.
         """
-        if self.recorded <= _PRUNE_AT * self.quota:
+        if self.recorded <= _PRUNE_AT * self.quota + self._whole * self.longest:
             return []
-        starts = self._lengths.cumsum() - self._lengths
-        masks = []
+        masks, starts = [], self._starts()
         for tick, (slots, ages) in enumerate(zip(self._slots, self._ages, strict=True)):
-            masks.append(stay := starts[slots] + ages < self.quota)
+            masks.append(stay := self._kept(slots, ages, starts))
             self._slots[tick], self._ages[tick] = slots[stay], ages[stay]
         self.recorded = sum(map(len, self._slots))
         return masks
@@ -190,39 +232,53 @@ class RoundRobin:
 
     def select(self) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:
         """Return the kept steps in order, numbered as added, and which of them retired a lane."""
-        ages = np.concatenate(self._ages)
-        rows = (self._lengths.cumsum() - self._lengths)[np.concatenate(self._slots)] + ages
-        kept = (rows < self.quota).nonzero()[0]
-        order = np.empty(self.quota, np.intp)
-        order[rows[kept]] = kept
+        slots, ages = np.concatenate(self._slots), np.concatenate(self._ages)
+        kept = self._kept(slots, ages).nonzero()[0]
+        order = np.empty(len(kept), np.intp)
+        order[(self._starts()[slots] + ages)[kept]] = kept
         return order, ages[order] == self.longest - 1
+
+    def _starts(self) -> NDArray[np.intp]:
+        """Return the row at which each slot begins, as far as is known."""
+        return self._lengths.cumsum() - self._lengths
+
+    def _kept(self, slots: Any, ages: Any, starts: Any = None) -> NDArray[np.bool_]:
+        starts = self._starts() if starts is None else starts
+        return starts[slots] + (0 if self._whole else ages) < self.quota
 
 
 class FirstEpisodes:
-    """Keeps the first episode of some lanes. Episode k is lane `k % width` of batch `k // width`.
+    """Keeps the first episode of the first lanes, for at most `limit` steps.
 
-    The `numbers` lie in one batch. An episode's draws do not depend on which others are running.
+    They have these `numbers`, and draw their actions as they would alone, from `generators`.
     """
 
-    shard = None
-
-    def __init__(self, width: int, numbers: range, streams: Streams) -> None:
-        self.needed = np.zeros(width, bool)
-        self.needed[np.array(numbers) % width] = True
+    def __init__(
+        self, width: int, numbers: range, limit: int, generators: Callable[[], list[Any]]
+    ) -> None:
+        self.needed = np.arange(width) < len(numbers)
         self.progress = 0
-        self._first_number = numbers.start - numbers.start % width
-        self._rng = streams.generator("actions")
+        self._numbers, self._limit, self._generators = numbers, limit, cache(generators)
         self._lanes: list[NDArray[np.intp]] = []
+        self._drawn = np.zeros((len(numbers), _DRAWN_AHEAD))
+
+    @property
+    def is_last(self) -> bool:
+        """Whether the next step to be added reaches the limit."""
+        return len(self._lanes) + 1 == self._limit
 
     def uniforms(self, active: NDArray[np.intp]) -> NDArray[np.float64]:
         """Return a draw for each active lane's action."""
-        return self._rng.random(len(self.needed))[active]
+        if not (column := len(self._lanes) % _DRAWN_AHEAD):
+            for lane in active.tolist():
+                self._generators()[lane].random(out=self._drawn[lane])
+        return self._drawn[active, column]
 
     def add(self, active: NDArray[np.intp], ended: NDArray[np.intp]) -> None:
         """Count one step in each `active` lane; the lanes `ended` are then done with."""
+        self.needed[active if self.is_last else ended] = False
         self._lanes.append(active)
         self.progress += len(active)
-        self.needed[ended] = False
 
     def prune(self) -> list[NDArray[np.bool_]]:
         """Every step is kept."""
@@ -230,8 +286,10 @@ class FirstEpisodes:
 
     def place(self, lane: int) -> str:
         """Say where a lane is, for an error."""
-        return f"step {len(self._lanes)} of episode {self._first_number + lane}"
+        return f"step {len(self._lanes)} of episode {self._numbers[lane]}"
 
     def select(self) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:
-        """Return the steps in order, numbered as added, and that none was cut."""
-        return np.concatenate(self._lanes).argsort(kind="stable"), np.zeros(self.progress, bool)
+        """Return the steps in order, numbered as added, and which of them are a lane's last."""
+        lanes = np.concatenate(self._lanes)
+        order = lanes.argsort(kind="stable")
+        return order, np.diff(lanes[order], append=-1) != 0

@@ -10,8 +10,7 @@ from gtd_lpd.inference.score import Score
 
 
 def score(returns):
-    errors = (returns - returns.mean()) / len(returns)
-    return Score(returns.mean(), errors).by_episode(returns, np.zeros(len(returns)))
+    return Score.of_outcomes(returns, 0.95)
 
 
 def test_the_joint_quantile_is_tukeys_for_independent_policies():

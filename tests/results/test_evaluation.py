@@ -141,7 +141,7 @@ def test_files_that_are_not_results(result, tmp_path):
         with pytest.raises(ValueError, match=r"run\.npz is not a saved result"):
             gl.load(path)
     cases = [
-        (arrays | {"format": 5}, "has format 5, and this gtd-lpd reads up to 4"),
+        (arrays | {"format": 6}, "has format 6, and this gtd-lpd reads up to 5"),
         (arrays | {"settings": "{}"}, "damaged"),
         (arrays | {"weights": np.array([{}])}, "allow_pickle"),
     ]

@@ -1,10 +1,17 @@
 """Assertions and policies shared by the rollout tests."""
 
 import dataclasses
+import math
+from contextlib import ExitStack
 
 import numpy as np
 
+from gtd_lpd.data import Transitions
 from gtd_lpd.rollout import Rollout
+from gtd_lpd.rollout.run import RunOptions
+from gtd_lpd.rollout.scoring import Scoring
+from gtd_lpd.rollout.series import Series
+from gtd_lpd.rollout.shelf import fetched
 
 
 def zero(obs):
@@ -45,3 +52,17 @@ def pid():
         return int(obs[2] + 20 * slope > 0)
 
     return policy
+
+
+def play_paired(env, policies, *, n_steps, seed=0, n_jobs=None, stack=None):
+    """Return what each policy played in a comparison, or its error."""
+    with ExitStack() as own:
+        options = RunOptions.checked(n_steps, seed, n_jobs, False, True)
+        series = Series(env, policies, options, Scoring(0.99), stack or own)
+        series.play(policies, math.inf, n_steps, lambda steps: None)
+        series.check_starts()
+        return {name: series.played(name) for name in policies}
+
+
+def steps_of(played):
+    return Transitions.concatenate(list(map(fetched, played.parts)))

@@ -76,10 +76,3 @@ def doubt_costs(data: Transitions) -> None:
         f"{quoted(names[0])} is the reward, so more of it counts as better. If it is a cost, pass "
         "lower_is_better=True, and if not, lower_is_better=False"
     )
-
-
-def check_unused(options: Mapping[str, Any], use: str) -> None:
-    """Raise if any of these options was given."""
-    for name, value in options.items():
-        if value is not None and value is not False:
-            raise ValueError(f"{name} does not apply here, as it is for {use}")

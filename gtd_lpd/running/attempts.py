@@ -12,16 +12,15 @@ from gtd_lpd._notes import warn
 from gtd_lpd._progress import stage
 from gtd_lpd._text import quoted
 from gtd_lpd.inference.ranking import Ranking
-from gtd_lpd.inference.score import Score
 from gtd_lpd.results import Comparison, Evaluation, EvaluationWarning
 from gtd_lpd.results.standings import failure
 from gtd_lpd.rollout.workers import Attempt, Workers, dumps
+from gtd_lpd.running.judge import Judged
 
-Judged = tuple[Evaluation, Score]
-Judge = Callable[[str, Any], Judged]
+Judge = Callable[[Any, Any], Judged]
 
 
-def attempt_all(judge: Judge, entries: Mapping[str, Any], workers: Workers) -> dict[str, Attempt]:
+def attempt_all(judge: Judge, entries: Mapping[Any, Any], workers: Workers) -> dict[Any, Attempt]:
     """Call `judge(name, entry)` for each. Whatever cannot be sent to a worker is done here."""
     found = dict(_in_workers(judge, entries, workers)) if workers.remote else {}
     with stage("policies") as report:
@@ -31,7 +30,21 @@ def attempt_all(judge: Judge, entries: Mapping[str, Any], workers: Workers) -> d
     return {name: found[name] for name in entries}
 
 
-def conclude(attempts: Mapping[str, Attempt], call: str, lower_is_better: bool) -> Comparison:
+def only_result(attempt: Attempt) -> Evaluation:
+    """Give a lone policy's warnings, and return its result or raise its error."""
+    for text, category in dict(notice[:2] for notice in attempt.notices).items():
+        warn(text, category)
+    if attempt.error is not None:
+        raise attempt.error
+    return attempt.value.result
+
+
+def conclude(
+    attempts: Mapping[str, Attempt],
+    call: str,
+    lower_is_better: bool,
+    ranking: Ranking | None = None,
+) -> Comparison:
     """Give each policy's warnings under its name, and rank those that have a result."""
     results, scores, failures = {}, {}, {}
     for name, attempt in attempts.items():
@@ -40,14 +53,15 @@ def conclude(attempts: Mapping[str, Attempt], call: str, lower_is_better: bool) 
         if attempt.error is not None:
             failures[name] = attempt.error
         else:
-            results[name], scores[name] = attempt.value
+            results[name] = result = attempt.value.result
+            scores[name] = attempt.value.scores[result._score]
     reasons = [failure(name, error) for name, error in failures.items()]
     if not results:
         cause = next(iter(failures.values()))
         raise ValueError(f"no policy could be evaluated: {'; '.join(reasons)}") from cause
-    for reason in reasons:
-        warn(reason, EvaluationWarning)
-    return Comparison(results, failures, Ranking.of(scores, lower_is_better), call)
+    for reason, error in zip(reasons, failures.values(), strict=True):
+        warn(reason, EvaluationWarning, error)
+    return Comparison(results, failures, ranking or Ranking.of(scores, lower_is_better), call)
 
 
 def _in_workers(
