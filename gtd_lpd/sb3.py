@@ -17,7 +17,9 @@ from gtd_lpd._checks import check_int, import_extra
 from gtd_lpd._files import atomic_write
 from gtd_lpd._options import LEVEL
 from gtd_lpd.inference.bounds import sign_bounds
-from gtd_lpd.inference.means import UNBOUNDED, mean_interval
+from gtd_lpd.inference.differences import Difference
+from gtd_lpd.inference.means import mean_interval
+from gtd_lpd.inference.score import Score
 from gtd_lpd.policies.seeding import Streams
 
 if not TYPE_CHECKING:
@@ -110,17 +112,17 @@ class EvalCallback(callbacks.EvalCallback):
         """Play more episodes, of both if need be, while the call is close and steps are left."""
         while True:
             count = len(now.episodes)
-            gaps = now.rewards - best.rewards[:count]
-            low, high = mean_interval(gaps, LEVEL, UNBOUNDED)
+            scores = (Score.of_outcomes(each.rewards[:count], LEVEL) for each in (now, best))
+            gap = Difference.of(*scores).at(LEVEL)
             more = count + self.n_eval_episodes
             cost = sum(
                 max(more - len(each.episodes), 0) * np.mean([e.length for e in each.episodes])
                 for each in (now, best)
             )
-            clear = low > 0 or high < 0 or not gaps.any()
+            clear = not gap.interval[0] <= 0 <= gap.interval[1]
             # Twice the likely cost, since these episodes may be longer.
             if clear or self.evaluation_steps + 2 * cost > 2 * self._regular_steps:
-                return bool(gaps.mean() > 0)
+                return gap.value > 0
             self._play(now, more)
             self._play(best, more)
 

@@ -51,9 +51,8 @@ def cases(agents, zoo):
         )
 
     def noisy(act):
-        return gl.BatchPolicy(
-            lambda obs: (act(obs) + np.random.normal(0, 0.6, (len(obs), 1))).clip(-2, 2)
-        )  # noqa: NPY002
+        rng = np.random.default_rng()  # which a run seeds
+        return gl.BatchPolicy(lambda x: (act(x) + rng.normal(0, 0.6, (len(x), 1))).clip(-2, 2))
 
     def push(obs):
         return np.sign(obs[:, 1:])

@@ -83,7 +83,8 @@ def test_l1_gives_a_sparse_value_function(car):
 
 def test_a_streamed_run_equals_the_moments_of_the_collected_one():
     run = ("MountainCar-v0", reference_policy("MountainCar-v0"))
-    result = gl.evaluate_policy(*run, n_steps=450_000, seed=1, features="tile", prior=0)
+    options = {"features": "tile", "prior": 0, "variance_reduction": False}
+    result = gl.evaluate_policy(*run, n_steps=450_000, seed=1, **options)
     data = gl.collect(*run, n_steps=450_000, seed=1)
     m = gl.build_moments(data, result.featurizer)
     np.testing.assert_allclose(m.A @ result.weights, m.b, atol=1e-9)

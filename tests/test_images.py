@@ -111,8 +111,8 @@ def test_the_result_takes_whole_frames_wherever_it_goes(default, log, tmp_path):
 
 
 @pytest.mark.usefixtures("small_networks")
-def test_the_clock_of_a_horizon_reaches_the_network():
-    result = gl.evaluate_policy(Dot(), slow, gamma=GAMMA, horizon=8, n_steps=1500, seed=0)
+def test_the_clock_of_a_horizon_reaches_the_network(log):
+    result = gl.evaluate_transitions(log[:1500], gamma=GAMMA, horizon=8)
     for t in 0, 6:
         assert rms(result.value(PICTURES, t=t) - true_value(PLACES, most=8 - t)) < 0.3
 

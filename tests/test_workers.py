@@ -39,6 +39,17 @@ def test_a_run(features):
     assert one.start_interval == two.start_interval
 
 
+@pytest.mark.parametrize(
+    "size", [{"n_episodes": 60}, {"n_steps": 500}, {"precision": 0.05}], ids=str
+)
+def test_scores_and_metrics(size):
+    metrics = {"prob": "prob", "far": lambda episode: episode.obs.max()}
+    options = {"metrics": metrics, "features": None, "seed": 0, **size}
+    alone, shared = (gl.evaluate_policy(LAKE, "random", n_jobs=n, **options) for n in (1, 2))
+    np.testing.assert_equal(shared.episodes, alone.episodes)
+    assert shared.to_dict() == alone.to_dict() and alone.n_episodes > 40
+
+
 def test_a_streamed_run_with_a_horizon(monkeypatch):
     monkeypatch.setattr("gtd_lpd.data.episodes.MAX_BATCH", 4000)
     options = {"n_steps": 30_000, "seed": 0, "gamma": 1, "horizon": 20}

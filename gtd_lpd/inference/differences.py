@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import stdtr
 
 from gtd_lpd._arrays import Vector
+from gtd_lpd.inference.luck import Luck
 from gtd_lpd.inference.means import (
     UNBOUNDED,
     Range,
@@ -57,14 +58,20 @@ class Difference:
 
     @classmethod
     def of(cls, a: Score, b: Score) -> Difference:
-        found = cls._of(a, b)
-        if a.plain or b.plain:
-            # Pairing may cancel more luck than was taken out of either score.
-            plain = cls._of(a.plain or a, b.plain or b)
-            if plain.deviation < found.deviation:
-                shift = plain.shift + plain.value - found.value
-                return replace(plain, value=found.value, shift=shift)
-        return found
+        """Return `a` less `b`. Pairing cancels much luck, so what is left is taken out anew."""
+        lucks = [score.luck for score in (a, b) if score.luck]
+        a, b = a.plain or a, b.plain or b
+        found, count = cls._of(a, b), len(a.errors)
+        if not lucks or len(a.runs) or len(b.runs) or found.unseen:
+            return found
+        gaps = a.value - b.value + (a.errors - b.errors) * math.sqrt(count * (count - 1))
+        plain = Score.of_outcomes(gaps, a.level)
+        if (better := Luck.joined(lucks).removed_from(plain, gaps)).plain is None:
+            return found
+        own = norm(better.errors), *map(norm, better.sources.values())
+        deviation = math.sqrt(found.deviation**2 - norm(plain.errors) ** 2 + math.hypot(*own) ** 2)
+        skewness = skew(better.errors) * (own[0] / deviation) ** 3
+        return replace(found, value=better.value, deviation=deviation, skewness=skewness)
 
     @classmethod
     def _of(cls, a: Score, b: Score) -> Difference:

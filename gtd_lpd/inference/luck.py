@@ -8,6 +8,7 @@ none, and no weight depends on the episode that it is applied to.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -48,6 +49,14 @@ class Luck:
     draws: Vector
     starts: Vector
     resets: Vector | None = None
+
+    @classmethod
+    def joined(cls, lucks: Sequence[Luck]) -> Luck:
+        """Return the terms of several policies on the same episodes, side by side."""
+        known = [(each.starts, each.resets) for each in lucks if each.resets is not None]
+        starts, resets = map(np.hstack, zip(*known, strict=True)) if known else (None, None)
+        draws = np.hstack([each.draws for each in lucks])
+        return cls(lucks[0].folds, draws, draws[:, :0] if starts is None else starts, resets)
 
     def after(self, first: int) -> Luck:
         """Return the luck of the episodes from this one on."""
@@ -93,8 +102,9 @@ class Luck:
 
     def removed_from(self, plain: Score, outcomes: Vector) -> Score:
         """Return the mean of these outcomes less their luck, or `plain` if little is gained."""
-        if not can_gain(outcomes):
+        if not (can_gain(outcomes) and (self.draws.shape[1] or self.resets is not None)):
             return plain
+        plain = replace(plain, luck=self)
         n, sources = len(outcomes), {}
         left, weights = _corrected(outcomes, np.hstack([self.draws, self.of_starts]))
         if self.resets is not None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from itertools import combinations
+from itertools import combinations, permutations
 
 from gtd_lpd.inference.differences import Difference, improvement, joint_quantile, robustness
 from gtd_lpd.inference.score import Estimate, Score
@@ -44,30 +44,25 @@ class Ranking:
 
     @classmethod
     def of(cls, scores: Mapping[str, Score], lower_is_better: bool = False) -> Ranking:
-        sign = -1 if lower_is_better else 1
-        names = sorted(scores, key=lambda name: -sign * scores[name].estimate.value)
+        gaps, level = gaps_between(scores), next(iter(scores.values())).level
+        names = in_order(scores, gaps, lower_is_better)
         covered = tuple(name for name in names if scores[name].coverage.covered)
-        joint, level = joint_quantile([scores[name] for name in covered]), scores[names[0]].level
+        joint = joint_quantile([scores[name] for name in covered])
         bonferroni = 1 - (1 - level) / max(math.comb(len(covered), 2), 1)
-        differences, real = {}, set()
-        for a, b in combinations(names, 2):
-            found = Difference.of(scores[a], scores[b])
-            differences[a, b], differences[b, a] = found.at(level), (-found).at(level)
-            lead = -found if lower_is_better else found
-            strict = lead.at(bonferroni) if joint is None else lead.estimate(joint)
-            if a in covered and b in covered and strict.interval[0] > 0:
+        real = set()
+        for a, b in combinations(covered, 2):
+            lead = gaps[b, a] if lower_is_better else gaps[a, b]
+            if (lead.at(bonferroni) if joint is None else lead.estimate(joint)).interval[0] > 0:
                 real.add((a, b))
-        uncovered = tuple(name for name in names if name not in covered)
-        robust = {
-            frozenset((a, b)): robustness(scores[a], scores[b]) for a, b in differences if a < b
-        }
-        chances = {
-            (a, b): improvement(sign * scores[a].runs, sign * scores[b].runs)
-            for a, b in differences
-            if len(scores[a].runs) and len(scores[b].runs)
-        }
-        parts = differences, frozenset(real), robust, lower_is_better, chances
-        return cls(covered, uncovered, *parts)
+        return cls(
+            covered,
+            tuple(name for name in names if name not in covered),
+            {pair: gap.at(level) for pair, gap in gaps.items()},
+            frozenset(real),
+            {frozenset((a, b)): robustness(scores[a], scores[b]) for a, b in gaps if a < b},
+            lower_is_better,
+            improvements(scores, lower_is_better),
+        )
 
     @property
     def names(self) -> list[str]:
@@ -84,3 +79,28 @@ class Ranking:
     def beats(self, name: str) -> list[str]:
         """Return the policies that this one is really better than."""
         return [other for other in self.covered if (name, other) in self.real]
+
+
+def gaps_between(scores: Mapping[str, Score]) -> dict[tuple[str, str], Difference]:
+    """Return, for each ordered pair, the first less the second."""
+    gaps = {(a, b): Difference.of(scores[a], scores[b]) for a, b in combinations(scores, 2)}
+    return gaps | {(b, a): -gap for (a, b), gap in gaps.items()}
+
+
+def in_order(
+    scores: Mapping[str, Score], gaps: Mapping[tuple[str, str], Difference], lower_is_better: bool
+) -> list[str]:
+    """Return the names, best first. Where luck was taken out, the gaps are the better guide."""
+    values = {name: score.estimate.value for name, score in scores.items()}
+    if any(score.luck for score in scores.values()):
+        values = {a: math.fsum(gaps[a, b].value for b in scores if b != a) for a in scores}
+    return sorted(scores, key=lambda name: values[name] if lower_is_better else -values[name])
+
+
+def improvements(
+    scores: Mapping[str, Score], lower_is_better: bool
+) -> dict[tuple[str, str], float]:
+    """Return, for each ordered pair of algorithms, how often the first one's run is better."""
+    sign = -1 if lower_is_better else 1
+    runs = {name: sign * score.runs for name, score in scores.items() if len(score.runs)}
+    return {(a, b): improvement(runs[a], runs[b]) for a, b in permutations(runs, 2)}

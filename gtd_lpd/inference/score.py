@@ -18,6 +18,8 @@ from gtd_lpd.inference.terms import Terms, WeightedSteps
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
+    from gtd_lpd.inference.luck import Luck
+
 ENOUGH_EPISODES = 30  # for a mean and its deviation to be near their limits
 FEWEST_EPISODES = 5  # for their deviation to mean anything
 _COLUMNS = 1_000_003  # a prime, and far more than there are actions
@@ -106,8 +108,8 @@ class Score:
         By name, the errors of other samples than the episodes. They have signs as `errors` do.
     runs
         If this is the mean over several training runs, each one's value.
-    plain
-        If luck was taken out of a mean, the score before that.
+    luck, plain
+        Each episode's luck, if that was measured; and if it was taken out, the score before.
     """
 
     value: float
@@ -121,6 +123,7 @@ class Score:
     tilt: Range = (0.0, 0.0)
     sources: Mapping[str, Vector] = field(default_factory=dict)
     runs: Vector = field(default_factory=lambda: np.zeros(0))
+    luck: Luck | None = None
     plain: Score | None = None
 
     @classmethod

@@ -8,18 +8,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import permutations
 from typing import Any
 
 from gtd_lpd._checks import check_real
-from gtd_lpd.inference.differences import Difference
-from gtd_lpd.inference.ranking import Ranking
+from gtd_lpd.inference.ranking import Ranking, gaps_between, improvements, in_order
 from gtd_lpd.inference.score import ENOUGH_EPISODES, Estimate, Score
 
 FIRST_LOOK, FIRST_HEAT = ENOUGH_EPISODES, 10  # episodes, for a precision and for a race
 _GROWTH = 1.3  # from one look to the next, so that a run overshoots by 15 % on average
-_LEAP = 4  # the most that a run grows at once, as a small sample's width is a rough guide
+# A small sample's interval narrows faster than with the root of its size. So a run grows by only
+# this power of what it seems to need, and at most so many times at once.
+_CAUTION, _LEAP = 0.6, 3
 # Looks that are _GROWTH apart share most of their episodes. This share of the false alarms at one
 # were not already raised at the one before.
 _FRESH_ALARMS = 0.65
@@ -74,7 +75,7 @@ def stopping_level(level: float, count: int) -> float:
 
 def next_look(count: int, shortfall: float = 1.0) -> int:
     """Return the episodes at the next look, given how many times as many seem to be needed."""
-    aimed = min(max(shortfall**0.9, math.sqrt(_GROWTH)), _LEAP) if shortfall > 1 else _GROWTH
+    aimed = min(max(shortfall**_CAUTION, math.sqrt(_GROWTH)), _LEAP) if shortfall > 1 else _GROWTH
     return math.ceil(count * aimed)
 
 
@@ -98,49 +99,37 @@ class Race:
     lower_is_better: bool
     left: list[str] = field(default_factory=list)
     dropped: dict[str, int] = field(default_factory=dict)
-    _ranking: Ranking | None = None
-    _widest: float = math.inf
+    _gaps: dict[tuple[str, str], Estimate] = field(default_factory=dict)
+    _real: set[tuple[str, str]] = field(default_factory=set)
+    _chances: dict[tuple[str, str], float] = field(default_factory=dict)
 
     def look(self, scores: Mapping[str, Score], count: int) -> None:
         """Drop whichever of these policies are beaten, now that each has `count` episodes."""
-        if not scores:  # all have failed
-            self.left = []
-            return
-        now, level = Ranking.of(scores, self.lower_is_better), next(iter(scores.values())).level
         looks = 1 + _FRESH_ALARMS * max(math.log(self.most / FIRST_HEAT, _GROWTH), 0)
         # Only one side of each interval can drop the best. But either of two equals could go.
-        strict = 1 - (1 - level) * min(2 / max(len(scores) - 1, 1), 1) / looks
-        gaps = {
-            (a, b): Difference.of(scores[a], scores[b]).at(strict)
-            for a, b in permutations(now.names, 2)
-        }
+        share = min(2 / max(len(scores) - 1, 1), 1) / looks
+        found = gaps_between(scores)
+        gaps = {(a, b): gap.at(1 - (1 - scores[a].level) * share) for (a, b), gap in found.items()}
         higher = {pair for pair, gap in gaps.items() if gap.interval[0] > 0}
         real = {(b, a) for a, b in higher} if self.lower_is_better else higher
-        beaten = {b for _, b in real}
-        self.left = [name for name in now.names if name not in beaten]
-        self.dropped |= {name: count for name in reversed(now.names) if name in beaten}
-        ends = (gaps[pair].interval[1] for pair in permutations(self.left, 2))
-        self._widest = max(ends, default=0.0)
-        before = self._ranking or replace(now, real=frozenset())
+        names, beaten = in_order(scores, found, self.lower_is_better), {b for _, b in real}
+        self.left = [name for name in names if name not in beaten]
+        self.dropped |= {name: count for name in reversed(names) if name in beaten}
         # Whoever beats a policy is also better than those that it had beaten.
-        real |= before.real | {(a, c) for a, b in real for then, c in before.real if then == b}
-        self._ranking = replace(
-            before,
-            differences=before.differences | gaps,
-            real=frozenset(real),
-            improvement=before.improvement | now.improvement,
-        )
+        self._real |= real | {(a, c) for a, b in real for then, c in self._real if then == b}
+        self._gaps |= gaps
+        self._chances |= improvements(scores, self.lower_is_better)
 
     def is_within(self, reach: float) -> bool:
         """Whether none of those that are left can be better than another by more than this."""
-        return self._widest <= reach
+        return all(self._gaps[pair].interval[1] <= reach for pair in permutations(self.left, 2))
 
     def ranking(self, ending: str, names: list[str]) -> Ranking:
         """Return the standing of those in `names`. A gap is as it stood when one of two went."""
-        assert self._ranking is not None
         order = tuple(name for name in (*self.left, *reversed(self.dropped)) if name in names)
-        real = {pair for pair in self._ranking.real if set(pair) <= set(order)}
+        real = {pair for pair in self._real if set(pair) <= set(order)}
         if len(self.left) == 1 and self.left[0] in order:
             real |= {(order[0], other) for other in order[1:]}
-        race = ending, self.dropped
-        return replace(self._ranking, covered=order, real=frozenset(real), race=race)
+        robust = dict.fromkeys(map(frozenset, self._gaps), 1.0)
+        parts = robust, self.lower_is_better, self._chances, (ending, self.dropped)
+        return Ranking(order, (), self._gaps, frozenset(real), *parts)

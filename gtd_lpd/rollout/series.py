@@ -122,7 +122,7 @@ class Series:
         n_episodes: int | None = None,
         shrink: bool = False,
     ) -> None:
-        self.shelf, self._seed, self._n_episodes = Shelf(), options.seed, n_episodes
+        self.shelf, self._turns, self._n_episodes = Shelf(), 0, n_episodes
         stack.callback(self.shelf.close)
         self._runners = {name: _Runner() for name in policies}
         paired, n_steps = len(policies) > 1, options.n_steps
@@ -248,11 +248,11 @@ class Series:
                     self._take_turns(due, task, most)
 
     def _take_turns(self, due: Sequence[tuple[_Runner, Player]], task: range, most: float) -> None:
-        """Play a task in this process. An env may change with use, so the order is random."""
+        """Play a task in this process. An env may change with use, so the order alternates."""
         size = max(runner.job.source.width for runner, _ in due) if len(due) > 1 else len(task)
-        order = Streams(self._seed, task.start).generator("turns").permutation
         for start in range(0, len(task), size):
-            for runner, player in (due[i] for i in order(len(due))):
+            self._turns += 1
+            for runner, player in due if self._turns % 2 else reversed(due):
                 if runner.error is None:
                     with runner.working():
                         player.turn(task[start : start + size], most - runner.n_steps)

@@ -14,7 +14,7 @@ from gtd_lpd._notes import EvaluationWarning, note
 from gtd_lpd._progress import counting, showing_progress
 from gtd_lpd._text import number, quoted
 from gtd_lpd._types import EnvLike
-from gtd_lpd.inference.ranking import Ranking
+from gtd_lpd.inference.ranking import Ranking, gaps_between, in_order
 from gtd_lpd.inference.score import Estimate, Score
 from gtd_lpd.inference.stopping import (
     FIRST_HEAT,
@@ -192,6 +192,7 @@ def _widest(scores: dict[str, Score], lower_is_better: bool) -> tuple[Estimate, 
 
     Among several policies, that is the widest of their differences, and the leader's value.
     """
-    ranking = Ranking.of(scores, lower_is_better)
-    leader = scores[ranking.names[0]].estimate
-    return max(ranking.differences.values(), key=reach, default=leader), leader.value
+    gaps = gaps_between(scores)
+    leader = scores[in_order(scores, gaps, lower_is_better)[0]]
+    found = (gap.at(leader.level) for gap in gaps.values())
+    return max(found, key=reach, default=leader.estimate), leader.value

@@ -86,7 +86,7 @@ def test_an_evaluations_report_repeats_its_run(tmp_path):
     result = gl.evaluate_policy("CartPole-v1", "random", n_steps=2000, features="tile", prior=2)
     result.report(tmp_path / "a.html")
     page = Page(tmp_path / "a.html")
-    assert f"{result.start_value:.4g}" in page.text and len(page.images) == 3
+    assert f"{result.start_value:.4g}" in page.text and len(page.images) == 4
     call = page.text[page.text.index("gl.evaluate_policy") :].partition("\n)")[0] + ")"
     assert eval(call).start_value == result.start_value
 

@@ -28,13 +28,14 @@ from gtd_lpd.mspbe.solver.solve import minimise
 from gtd_lpd.mspbe.solver.system import Settings
 from gtd_lpd.mspbe.sums import Totals
 
-# Together these keep all the folds' networks to about a fifth of the time of the default fit.
-_VALUE_LAYERS, _MODEL_LAYERS, _BATCH = (48, 48, 48), (32, 32), 256
-_STEPS_AN_UPDATE, _UPDATES = 100, (60, 600)
+# Together these keep all the folds' networks to about a quarter of the time of the default fit.
+_VALUE_LAYERS, _MODEL_LAYERS, _BATCH = (32, 32, 32), (32, 32), 384
+_STEPS_AN_UPDATE, _UPDATES = 80, (60, 800)
 _SOAP = {"memory": 0.95, "refresh": 15}
-_TRACE_DECAY, _PASSES = 0.9, 4  # for a policy that draws, whose whole returns are noisy
+_TRACE_DECAY, _PASSES = 0.95, 4  # for a policy that draws, whose whole returns are noisy
 _PRIOR = 0.5  # visits; a fold's entry with none then has a sensible value
 _ROUGH = Settings(tol=3e-3, max_iter=300)  # a poorer critic only gains less
+_CONSTANT = 1e-6  # the spread of a standardised target that is only rounding
 _LSQR = {"damp": 1.0, "iter_lim": 20}
 
 
@@ -42,7 +43,7 @@ class Critic(Protocol):
     """Says what states and actions are worth, on a scale of its own."""
 
     def values(self, obs: Array) -> Vector:
-        """Return the value of each packed observation."""
+        """Return one or more columns, each with a value for every packed observation."""
 
     def effects(self, obs: Array) -> Callable[[Array, Array], Vector]:
         """Return a function of some rows of `obs` and an action's code for each.
@@ -78,7 +79,7 @@ class FixedCritic:
         return cls(encoder, weights, lsqr(product, errors, **_LSQR)[0].reshape(shape))
 
     def values(self, obs: Array) -> Vector:
-        return self.encoder.map_rows(obs, lambda rows: rows @ self.weights)
+        return self.encoder.map_rows(obs, lambda rows: rows @ self.weights)[:, None]
 
     def effects(self, obs: Array) -> Callable[[Array, Array], Vector]:
         slopes = self.encoder.map_rows(obs, lambda rows: rows @ self.by_action)
@@ -124,35 +125,29 @@ class LearnedCritic:
             return (values[:n] + trace.backward(td_errors(values)))[:, None]
 
         _train(layers, x, returns, interest, updates, 1 if codes is None else _PASSES, rng)
-        layers[-1] = _last_layer(layers, x, chain, gamma, rewards, interest)
+        # Neither is always the better, so the regression on the terms gets both.
+        layers[-1] = np.hstack(
+            [layers[-1], _last_layer(layers, x, chain, gamma, rewards, interest)]
+        )
         if codes is None:
             return replace(critic, layers=layers)
-        values = _outputs(layers, x)[:, 0]
+        values = _outputs(layers, x)[:, -1]
         step = np.column_stack([x[chain.successor] - x[:n], rewards, td_errors(values)])
-        sizes, inputs = step.std(axis=0) + 1e-12, np.hstack([x[:n], codes], dtype=np.float32)
-        model = initial_layers([inputs.shape[1], *_MODEL_LAYERS, len(sizes)], rng)
-        _train(
-            model,
-            inputs,
-            lambda done: step / sizes,
-            interest,
-            max(updates // 3, _UPDATES[0]),
-            1,
-            rng,
+        model = _regression(
+            np.hstack([x[:n], codes], dtype=np.float32), step, interest, updates // 3, rng
         )
-        model[-1] *= sizes
         return replace(critic, layers=layers, model=model)
 
     def values(self, obs: Array) -> Vector:
-        return _outputs(self.layers, self._inputs(obs))[:, 0].astype(float)
+        return _outputs(self.layers, self._inputs(obs)).astype(float)
 
     def effects(self, obs: Array) -> Callable[[Array, Array], Vector]:
         x = self._inputs(obs)
 
         def of(rows: Array, codes: Array) -> Vector:
             step = _outputs(self.model or [], np.hstack([x[rows], codes], dtype=np.float32))
-            later = _outputs(self.layers, x[rows] + step[:, :-2])[:, 0]
-            return np.column_stack([step[:, -2] + self.gamma * later, step[:, -1]]).astype(float)
+            later = _outputs(self.layers, x[rows] + step[:, :-2])
+            return np.column_stack([step[:, -2:-1] + self.gamma * later, step[:, -1]]).astype(float)
 
         return of
 
@@ -186,6 +181,19 @@ def _last_layer(
 
 def _solved(design: Design, prior: Prior, decay: float) -> Vector:
     return minimise(prior.applied_to(moments_of(design, decay)), _ROUGH, prior.center).weights
+
+
+def _regression(
+    x: Array, targets: Vector, interest: Vector, updates: int, rng: np.random.Generator
+) -> list[Array]:
+    """Return a small network that predicts the targets, each of which counts alike."""
+    mean, spread = targets.mean(axis=0), targets.std(axis=0)
+    standard = (targets - mean) / np.where(spread > _CONSTANT, spread, np.inf)
+    layers = initial_layers([x.shape[1], *_MODEL_LAYERS, len(mean)], rng)
+    _train(layers, x, lambda done: standard, interest, max(updates, _UPDATES[0]), 1, rng)
+    layers[-1] *= spread
+    layers[-1][-1] += mean
+    return layers
 
 
 def _train(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from gtd_lpd.features.encoder import Encoder
 from gtd_lpd.features.neighbours import Neighbours
 from gtd_lpd.features.scaling import WIDE, scale_for
 from gtd_lpd.inference.luck import FOLDS, Luck, alike, can_gain, centred_on_zero
-from gtd_lpd.learning.crossfit import MEMBERS
+from gtd_lpd.learning.crossfit import MEMBERS, CrossFit
 
 # Critics learn from at most so many steps, and neighbours are among at most so many starts.
 _STEPS, _STARTS = 100_000, 5000
@@ -77,19 +78,19 @@ class Starts:
     @one_blas_thread()
     def predict(self, starts: Array, folds: Array) -> Vector:
         """Return (n, scores, predictors), each row from what was learned without its fold."""
-        found = np.zeros((len(starts), self.outcomes.shape[1], len(_NEAREST) + bool(self.critics)))
-        for fold in np.unique(folds).tolist():
-            rows, others = folds == fold, self.folds != fold
-            distinct, index = _distinct(starts[rows])
-            search = Neighbours(self.points[others])
-            distances, nearest = search.nearest(self.scale.transform(flat(distinct)), _NEAREST[-1])
-            weights = 1 / (distances + 1e-9)[..., None]
-            sums = np.cumsum(weights * self.outcomes[others][nearest], axis=1)
-            means = (sums / np.cumsum(weights, axis=1))[:, np.array(_NEAREST) - 1]
-            found[rows, :, : len(_NEAREST)] = means.transpose(0, 2, 1)[index]
-            if self.critics:
-                found[rows, :, -1] = self.critics[fold % MEMBERS].values(distinct)[index, None]
-        return found
+        return CrossFit(tuple(range(FOLDS))).held_out(partial(self._without, starts), folds)
+
+    def _without(self, starts: Array, fold: int, rows: Array) -> Vector:
+        (distinct, index), others = _distinct(starts[rows]), self.folds != fold
+        search = Neighbours(self.points[others])
+        distances, nearest = search.nearest(self.scale.transform(flat(distinct)), _NEAREST[-1])
+        weights = 1 / (distances + 1e-9)[..., None]
+        means = np.cumsum(weights * self.outcomes[others][nearest], axis=1) / np.cumsum(weights, 1)
+        found = means[:, np.array(_NEAREST) - 1]
+        if self.critics:
+            values = self.critics[fold % MEMBERS].values(distinct)
+            found = np.hstack([found, values[..., None].repeat(found.shape[2], axis=2)])
+        return found.transpose(0, 2, 1)[index]
 
 
 @dataclass(frozen=True, eq=False)
