@@ -45,12 +45,15 @@ plugins:
 nav:
   - Home: index.md
   - Tutorials:
+      - tutorials/scores.md
       - tutorials/agent.md
       - tutorials/decision.md
       - tutorials/lpd.md
   - Guide:
       - guide/concepts.md
       - guide/envs.md
+      - guide/scores.md
+      - guide/precision.md
       - guide/policies.md
       - guide/agents.md
       - guide/logs.md
@@ -80,6 +83,7 @@ nav:
       - internals/method.md
       - internals/fitting.md
       - internals/intervals.md
+      - internals/luck.md
       - internals/off-policy.md
       - internals/simulator.md
       - internals/rollouts.md

@@ -84,6 +84,10 @@ class Luck:
         """Return the further resets that a run of this many steps may make."""
         return min(int(_RESETS_A_STEP * n_steps), _MOST_RESETS)
 
+    def draws_pay(self, outcomes: Vector) -> bool:
+        """Whether the terms that need no further resets gain enough by themselves."""
+        return can_gain(outcomes) and _LEAST_GAIN * self.shares_left(outcomes)[0] <= 1
+
     def is_sharp(self, outcomes: Vector, n_steps: int) -> bool:
         """Whether so little is left that the noise of the further resets would be most of it."""
         return self.shares_left(outcomes)[1] * self.most_resets(n_steps) < len(outcomes) / 3

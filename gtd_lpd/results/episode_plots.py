@@ -29,8 +29,8 @@ def draw_scores(panels: Sequence[Axes], results: Sequence[Record], name: str = "
         axes.hist(result.episodes[score], _edges(1.0 * pooled).tolist(), color="C0", alpha=0.6)
         limits, mean = axes.get_xlim(), result.scores[score]
         reach = np.clip(mean.interval, 2 * limits[0] - limits[1], 2 * limits[1] - limits[0])
-        axes.axvspan(*reach, color="C1", alpha=0.3, linewidth=0, label="its interval")
         axes.axvline(mean.value, color="C1", label="mean")
+        axes.axvspan(*reach, color="C1", alpha=0.3, linewidth=0, label="its interval")
         axes.set(xlabel=_called(score), ylabel="episodes", title="Single episodes")
         axes.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
         if is_rate(pooled):
@@ -77,7 +77,7 @@ def _edges(outcomes: Vector) -> Vector:
     if (outcomes % 1).any() and high - low > 1e-9 * abs(high):
         return np.linspace(low, high, count + 1)
     width = np.ceil((high - low + 1) / count)
-    return low - 0.5 + width * np.arange((high - low) // width + 2)
+    return high + 0.5 - width * np.arange((high - low) // width + 2)[::-1]
 
 
 def _strip(axes: Axes, place: int, values: Vector) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -25,6 +26,7 @@ _CALL_ENTRIES = 1 << 16  # in one call of the policy, so that a network's activa
 _PROBABILITY_ERROR = 1e-3  # relative; a float32 network rounds differently in another batch
 # The beginnings of the names of wrappers on which a reset leaves a trace.
 _TRACING = ("Record", "VecVideo", "Human", "RenderCollection", "DataCollector")
+_PATIENCE = 10.0  # seconds that further resets may take, however quick the run was
 _SIMULATORS = {"gymnasium", "gtd_lpd_envs"}
 
 
@@ -96,14 +98,18 @@ class Resets:
     ----------
     seeded
         Whether each reset has a seed, as those of the run had.
+    trouble
+        Why no more are made, if that is so.
     """
 
     job: Job
     seeded: bool
-    _batches: list[Array] = field(default_factory=list)
+    trouble: str = ""
+    _starts: list[Array] = field(default_factory=list)
+    _seconds: float = 0.0
 
     def __len__(self) -> int:
-        return sum(map(len, self._batches))
+        return sum(map(len, self._starts))
 
     @property
     def are_harmless(self) -> bool:
@@ -125,28 +131,37 @@ class Resets:
         return is_own and not any(map(_is_connection, held_by(env, [self.job.actor])))
 
     def up_to(self, count: int) -> Array:
-        """Return all the starts so far, after making as many more as fit within this count."""
-        source = self.job.source
-        if (missing := count - len(self)) >= (source.open().num_envs if source.is_vector else 1):
-            streams = Streams(Streams(self.job.seed).integer("further"), len(self._batches))
-            with self.job.seeding(streams):
-                self._batches.append(self._made(streams.integer("reset"), missing))
-        return np.concatenate(self._batches) if self._batches else np.zeros(0)
+        """Return all the starts so far, after making as many more as fit within this count.
 
-    def _made(self, seed: int, count: int) -> Array:
+        The run is sound without them, so if they fail or take too long, no more are made.
+        """
+        env, began = self.job.source.open(), time.monotonic()
+        width = env.num_envs if self.job.source.is_vector else 1
+        deadline = began + max(began - self.job.began - 2 * self._seconds, _PATIENCE)
+        streams = Streams(Streams(self.job.seed).integer("further"), len(self))
+        first = streams.integer("reset")
+        with self.job.seeding(streams):
+            for done in range(0, 0 if self.trouble else count - len(self) - width + 1, width):
+                try:
+                    self._starts.append(self._reset(first + done, again=done > 0))
+                except Exception as error:
+                    self.trouble = f"the env raised {type(error).__name__}: {error}"
+                if time.monotonic() > deadline:
+                    self.trouble = "they took longer than the run itself"
+                if self.trouble:
+                    break
+        self._seconds += time.monotonic() - began
+        self._starts = [np.concatenate(self._starts)] if self._starts else []
+        return self._starts[0] if self._starts else np.zeros(0)
+
+    def _reset(self, seed: int, *, again: bool) -> Array:
         source, env = self.job.source, self.job.source.open()
-        starts: list[Array] = []
-        width = env.num_envs if source.is_vector else 1
-        for done in range(0, count - width + 1, width):
-            if source.is_vector:
-                packed = source.lanes(seed + done).obs
-            else:
-                answer = env.reset(seed=seed + done) if self.seeded or not done else env.reset()
-                packed = pack_observations(source.layout, [first_observation(answer)])
-            starts.append(
-                np.array(source.frames.keep(packed.astype(storage_dtype(source.layout, packed))))
-            )
-        return np.concatenate(starts)
+        if source.is_vector:
+            packed = source.lanes(seed).obs
+        else:
+            answer = env.reset() if again and not self.seeded else env.reset(seed=seed)
+            packed = pack_observations(source.layout, [first_observation(answer)])
+        return np.array(source.frames.keep(packed.astype(storage_dtype(source.layout, packed))))
 
 
 def _is_connection(thing: object) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import partial
@@ -55,6 +56,7 @@ class Job:
         scoring: Scoring | None = None,
     ) -> None:
         self.source, self.seed, self.scoring = source, seed, scoring
+        self.began = time.monotonic()
         self.settings: dict[str, Any] = {"env": source.name, "seed": seed}
         self.settings |= model_settings(policy, deterministic)
         policy = opened(policy)

@@ -14,7 +14,7 @@ from gtd_lpd.rollout.again import Asker, Resets
 from gtd_lpd.rollout.run import Rollout
 from gtd_lpd.rollout.series import Played
 from gtd_lpd.rollout.tally import Ending
-from gtd_lpd.running.correction import Corrector, critics_of_draws, measure
+from gtd_lpd.running.correction import Corrector, critics_of_draws, draws_matter, measure
 from gtd_lpd.running.goal import START_VALUE, Goal
 from gtd_lpd.running.judge import Correction, Judging
 
@@ -27,7 +27,9 @@ def judge_rollout(
     # Later steps pass only once, so the critics that judge their draws must be ready before.
     critics = critics_of_draws(goal, episodes, job) if goal.corrects else Critics()
     if critics.draws:
-        rollout._measure_draws(critics.draws, critics.draws(episodes.held, Asker(job)))
+        sums = critics.draws(episodes.held, Asker(job))
+        if not episodes.more or draws_matter(rollout._tally(), sums):
+            rollout._measure_draws(critics.draws, sums)
     outcome, correction = fit(episodes, goal.plan), Correction()
     run = _whole_episodes(rollout, goal)
     if goal.corrects and len(run.tally):

@@ -8,15 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from gtd_lpd._arrays import Vector
 from gtd_lpd._notes import keeping_notes
 from gtd_lpd.data.episodes import Episodes
 from gtd_lpd.estimators.luck.measure import Critics, Measured
-from gtd_lpd.inference.luck import Luck
+from gtd_lpd.inference.luck import FOLDS, Luck
 from gtd_lpd.inference.score import ENOUGH_EPISODES
 from gtd_lpd.mspbe.prepared import Prepared
 from gtd_lpd.rollout.again import Asker, Resets
 from gtd_lpd.rollout.job import Job
 from gtd_lpd.rollout.series import Played
+from gtd_lpd.rollout.tally import Ending, Tally
 from gtd_lpd.running.goal import Goal
 from gtd_lpd.running.judge import Correction, outcomes_of
 
@@ -34,6 +36,13 @@ def critics_of_draws(goal: Goal, episodes: Episodes, job: Job) -> Critics:
     if not episodes.more and held.first.sum() < ENOUGH_EPISODES:
         return Critics()
     return critics_for(goal, episodes, random=True) if Asker(job).is_random(held) else Critics()
+
+
+def draws_matter(tally: Tally, draws: Vector) -> bool:
+    """Whether the luck of the draws in these episodes explains enough of any score."""
+    whole = tally.endings != Ending.INTERRUPTED
+    luck = Luck(np.flatnonzero(whole) % FOLDS, draws[whole], draws[whole, :0])
+    return any(luck.draws_pay(each) for each in outcomes_of(tally[whole]).values())
 
 
 def measure(goal: Goal, run: Played, episodes: Episodes, critics: Critics) -> Measured:
@@ -80,6 +89,10 @@ class Corrector:
         for key, each in measured.items():
             with keeping_notes(warn=False) as notes:
                 luck = (each.with_resets(further) if key in wanting else each).luck
+            if key in wanting and self.resets.trouble:
+                notes.append(
+                    f"Further resets stopped after {len(further):,}, as {self.resets.trouble}."
+                )
             settings: dict[str, Any] = {"extra_resets": len(self.resets) * (key in self._users)}
             if key in wanting and not allowed:
                 settings["gain_from_resets"] = wishes[key][1]

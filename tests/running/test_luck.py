@@ -1,5 +1,7 @@
 """Taking the luck out of a run's means."""
 
+import time
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -151,6 +153,24 @@ def test_unlike_resets_make_no_correction(kind):
     result = gl.evaluate_policy(lambda: kind(50), zero, **QUICK)
     assert result.scores["return"].value == result.mean_episode_return
     assert any("unlike the run's own" in text for text in result.diagnostics)
+
+
+def test_resets_that_fail_or_dawdle_lose_nothing(monkeypatch):
+    class Finite(Slope):
+        def start(self):
+            return self.np_random.random() + 0 / max(300 - self.n_resets, 0)
+
+    result = gl.evaluate_policy(lambda: Finite(50), zero, **QUICK)
+    assert "stopped after 239, as the env raised ZeroDivisionError" in result.diagnostics[0]
+    assert gain(result) > 2 and holds(result.scores["return"], 50, 0.25)
+
+    class Slow(Slope):
+        def start(self):
+            time.sleep(0.1 * (self.n_resets > 60))
+            return super().start()
+
+    monkeypatch.setattr("gtd_lpd.rollout.again._PATIENCE", 0)
+    assert "took longer" in gl.evaluate_policy(lambda: Slow(50), zero, **QUICK).diagnostics[0]
 
 
 def test_a_difference_is_no_wider_for_the_correction():
