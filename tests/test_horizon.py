@@ -70,6 +70,17 @@ def test_frozen_lake_matches_backward_induction_at_every_step(form, gamma):
         assert rms(result.q_value(FROZEN, t=25) - q[25, FROZEN]) < 0.03
 
 
+@pytest.mark.parametrize("options", [{"mode": "sc-sc"}, {"tol": 0.1}, {"max_iter": 3}], ids=str)
+def test_induction_warns_of_the_options_that_it_ignores(options):
+    data, fit = drift(0), {"features": "tile", "horizon": 7, "rho": 1e-6}
+    ((name, value),) = options.items()
+    with pytest.warns(UserWarning, match=f"backward induction.* ignores {name}={value!r}"):
+        result = gl.evaluate_transitions(data, **fit, **options)
+    plain = gl.evaluate_transitions(data, **fit, solver="lstd")
+    assert_allclose(result.weights, plain.weights)
+    assert len(result.diagnostics) == 1 and not plain.diagnostics
+
+
 @pytest.mark.usefixtures("small_networks")
 @pytest.mark.parametrize(("seed", "rho"), [(0, 0), (1, 0.01)])
 def test_induction_is_a_weighted_regression_for_each_step(seed, rho):

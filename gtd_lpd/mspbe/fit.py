@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gtd_lpd._arrays import Matrix, Vector
+from gtd_lpd._notes import note
 from gtd_lpd._progress import stage
 from gtd_lpd.data.episodes import Episodes
 from gtd_lpd.features.base import Kind
@@ -152,6 +153,7 @@ def _solve(
     moments, totals, settings = sums.equations, sums.totals, plan.settings
     solve: MSPBEFit | Induction
     if basis.backwards:
+        _note_unused(settings)
         solve = Induction.of(plan, design, moments, totals, selection.prior)
         prior, system = solve.prior, solve.prior.applied_to(moments)
     else:
@@ -171,6 +173,16 @@ def _solve(
         warn_if_unconverged(found, settings)
     parts = decay, prior, system, solve, totals, sums.returns, selection.held_out
     return Fit(plan, basis, design.kind, *parts)
+
+
+def _note_unused(settings: Settings) -> None:
+    """Object to LPD's options in backward induction, which is a direct solve."""
+    options = {name: getattr(settings, name) for name in ("mode", "tol", "max_iter")}
+    if given := [f"{k}={v!r}" for k, v in options.items() if v != getattr(Settings, k)]:
+        note(
+            "With a horizon, these features are fitted by backward induction, which solves each "
+            f"step directly and does not run LPD. So it ignores {' and '.join(given)}."
+        )
 
 
 def _system(
