@@ -158,19 +158,23 @@ def _solve(
         prior, system = solve.prior, solve.prior.applied_to(moments)
     else:
         zeros = known_zeros(design, moments, totals, sums.returns.n_terminated > 0)
-        # Solver options of the user's own get the problem as it is, with no fallback.
-        stronger = selection.stronger if settings == Settings() else ()
-        priors = (selection.prior, *stronger)
-        for visits in priors:
+
+        def attempt(visits: float, settings: Settings) -> tuple[Prior, System, MSPBEFit]:
             prior = Prior.of(visits, design, totals, zeros)
-            system = _system(plan, prior, design, moments, totals, decay)
-            budget = (
-                settings if visits == priors[-1] else replace(settings, max_iter=ROUGH.max_iter)
-            )
-            solve = found = _minimised(system, budget, _start(settings, prior, selection))
-            if found.converged:
+            system = _system(settings, prior, design, moments, totals, decay)
+            return prior, system, _minimised(system, settings, _start(settings, prior, selection))
+
+        # The default solver decides whether a prior will do, so that every solver gets one problem.
+        visits, found = selection.prior, None
+        for stronger in selection.stronger:
+            found = attempt(visits, Settings(max_iter=ROUGH.max_iter))
+            if found[-1].converged:
                 break
-        warn_if_unconverged(found, settings)
+            visits, found = stronger, None
+        prior, system, solve = (
+            found if found and settings == Settings() else attempt(visits, settings)
+        )
+        warn_if_unconverged(solve, settings)
     parts = decay, prior, system, solve, totals, sums.returns, selection.held_out
     return Fit(plan, basis, design.kind, *parts)
 
@@ -186,18 +190,18 @@ def _note_unused(settings: Settings) -> None:
 
 
 def _system(
-    plan: Plan, prior: Prior, design: Design, moments: Moments, totals: Totals, decay: float
+    settings: Settings, prior: Prior, design: Design, moments: Moments, totals: Totals, decay: float
 ) -> System:
     """Add the prior, and ask for no more digits than the values can use."""
     # Traces, and a short horizon, both make a given residual mean a smaller error in the values.
-    horizon = totals.n / max(totals.stopping, 1.0) * (1 - plan.gamma * decay)
+    horizon = totals.n / max(totals.stopping, 1.0) * (1 - design.gamma * decay)
     loose = float(np.clip(_VALUE_ERROR / max(horizon, 1.0), *_TOL_RANGE))
     loose = _LEARNED_TOL if prior.is_learned else loose
     system = replace(prior.applied_to(moments), loose_tol=loose)
     # Tiles or landmarks with a prior are an approximation anyway; tables and plain fits can be
     # exact. A penalised fit stops on a gradient, which says much less about the values.
     local = prior.is_learned or design.kind is Kind.TILES
-    approximate = local and prior.visits > 0 and not plan.settings.penalised
+    approximate = local and prior.visits > 0 and not settings.penalised
     return replace(system, tight_tol=loose / 10) if approximate else system
 
 

@@ -10,6 +10,7 @@ import pytest
 import gtd_lpd as gl
 from gtd_lpd.cli import main
 from gtd_lpd.estimators.simulator.model import Simulator
+from gtd_lpd.mspbe.solver.system import Settings
 from gtd_lpd_envs import exact_values, reference_policy
 from tests.oracles import changed, ignoring, random_chain, rms, steered, steered_value
 
@@ -36,6 +37,20 @@ def test_predictable_steps_get_the_simulator_and_the_summary_says_why(log):
     # These describe the log, and not the simulation.
     assert (simulated.n_transitions, simulated.n_episodes) == (4000, 100)
     assert simulated.mean_episode_return == pytest.approx(log.rewards.sum() / 100)
+
+
+@pytest.mark.usefixtures("small_networks")
+@pytest.mark.parametrize("options", [{"tol": 1e-5}, {"solver": "lstd"}], ids=str)
+def test_solver_options_keep_the_fallback_to_a_stronger_prior(log, options, monkeypatch):
+    def fit(**given):
+        return gl.evaluate_transitions(log, policy=PUSH, gamma=0.9, off_policy="direct", **given)
+
+    weakest = fit(**options).settings["prior"]
+    # No prior but the last, which has no such limit, can be solved in one iteration.
+    monkeypatch.setattr("gtd_lpd.mspbe.fit.ROUGH", Settings(max_iter=1))
+    default, given = fit(), fit(**options)
+    assert given.settings["prior"] == default.settings["prior"] > weakest
+    assert given.start_value == pytest.approx(default.start_value, abs=0.01 * default.noise)
 
 
 def test_states_that_jump_get_a_direct_fit():
