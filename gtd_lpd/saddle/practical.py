@@ -30,11 +30,8 @@ _SMOOTHING = 0.03  # the added curvature, as a share of the player's own
 _PATIENCE = 300  # iterations that acceleration gets to halve the residual
 _LOPSIDED = 10  # the ratio between the players' moves that shifts the smoothing
 _SHIFT, _MAX_BALANCE = 3, 1e8  # how far it shifts at a time, and in all
-# A few condition numbers' worth of plain steps solve a smoothed problem well enough.
-_CONDITION_NUMBERS, _MIN_STRETCH = 3, 30
-# Direct steps restart when the residual has fallen to the first share, or rebounds below the
-# second, or the stretch is longer than half the run by this many iterations.
-_AMPLE_DECAY, _SOME_DECAY, _GRACE = 0.2, 0.7, 100
+_CONDITION_NUMBERS = 3  # this many of them, in plain steps, solve a smoothed problem well enough
+_RESTART = 0.2  # direct steps restart when the residual has fallen to this share
 
 
 def practical_run(
@@ -79,21 +76,15 @@ def _alternating_step(f: Player, h: Player, x_first: bool, states: States, sizes
 
 def _restarting(f: Player, h: Player, norm: float, anchor: Measured) -> Method:
     """Take direct steps, and restart them now and then. That turns 1/k^2 into a linear rate."""
-    step, last = partial(_alternating_step, f, h, leans_on_y(f, h)), math.inf
+    step = partial(_alternating_step, f, h, leans_on_y(f, h))
 
     def due(k: int, check: Measured | None) -> bool:
-        nonlocal last
-        if check is None:
-            return False
-        progress = check.residual / anchor.residual if anchor.residual else 0.0
-        overshot, last = check.residual > last and progress < _SOME_DECAY, check.residual
-        return progress < _AMPLE_DECAY or overshot or k > check.n_iter / 2 + _GRACE
+        return check is not None and check.residual < _RESTART * anchor.residual
 
     while True:
         # Alternating turns the paper's 16 |A|^2 into 2 |A|^2.
         schedule = (direct_sizes(f, h, norm / math.sqrt(8), k) for k in count())
         anchor = yield from lpd(step, anchor.point, schedule, due)
-        last = math.inf
 
 
 def _constant(f: Player, h: Player, norm: float, best: Measured, first_share: float) -> Method:
@@ -119,7 +110,7 @@ def _constant(f: Player, h: Player, norm: float, best: Measured, first_share: fl
         while budget > 0:
             x, y, sizes = smoothing(share)
             needed = math.ceil(_CONDITION_NUMBERS / max(1 - sizes[0].theta, LEAST_SMOOTHING))
-            length = max(_MIN_STRETCH, needed) if share else patience
+            length = needed if share else patience
             anchor, step = best, partial(_alternating_step, x, y, x_first)
             best = yield from lpd(step, anchor.point, repeat(sizes), partial(_after, length))
             budget -= length
