@@ -106,13 +106,15 @@ class CellFeatures(Featurizer):
             columns[:, tiling] = ends[tiling] + np.where(
                 known[place] == keys, place, len(known) - 1
             )
-        return binary_rows(columns, len(self.keys_)), index
+        return sparse_rows(columns, len(self.keys_)), index
 
 
-def binary_rows(columns: NDArray[np.int32], width: int) -> sp.csr_array:
-    """Return the matrix whose row i has ones at ``columns[i]``."""
+def sparse_rows(columns: NDArray[Any], width: int, entries: Any = None) -> sp.csr_array:
+    """Return the matrix whose row i has ``entries[i]``, or else ones, at ``columns[i]``."""
     starts = np.arange(0, columns.size + 1, columns.shape[1], dtype=np.int32)
-    return sp.csr_array((np.ones(columns.size), columns.ravel(), starts), (len(columns), width))
+    values = np.ones(columns.size) if entries is None else entries.ravel()
+    indices = columns.ravel().astype(np.int32, copy=False)
+    return sp.csr_array((values, indices, starts), (len(columns), width))
 
 
 def hash_multipliers(count: int) -> Keys:

@@ -11,6 +11,7 @@ from gtd_lpd._checks import check_int, check_real, refuse_if_large
 from gtd_lpd._progress import stage
 from gtd_lpd._threads import in_threads
 from gtd_lpd.features.base import Featurizer
+from gtd_lpd.features.cells import sparse_rows
 from gtd_lpd.features.neighbours import TREE_DIMENSIONS, Neighbours
 
 SHARES, MAX_LANDMARKS = (0.005, 0.04, 1.0), 100_000
@@ -91,9 +92,7 @@ class LandmarkFeatures(Featurizer):
                 weights.append(near / near.sum(axis=1, keepdims=True))
                 columns.append((first + found[:, :kept]).astype(np.int32))
                 report(len(weights) / len(self.radii_))
-        data, shape = np.hstack(weights), (len(X), len(self.points_))
-        starts = np.arange(0, data.size + 1, data.shape[1], dtype=np.int32)
-        return sp.csr_matrix((data.ravel(), np.hstack(columns).ravel(), starts), shape)
+        return sp.csr_matrix(sparse_rows(np.hstack(columns), len(self.points_), np.hstack(weights)))
 
     def support(self, X: Any) -> NDArray[np.float64]:
         """Return, for each row, the share of the sets in which a landmark is near."""

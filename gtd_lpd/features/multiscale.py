@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gtd_lpd._checks import check_int
-from gtd_lpd.features.base import relevance_of
+from gtd_lpd.features.base import relevance_of, robust_range
 from gtd_lpd.features.cells import CellFeatures, Keys, hash_multipliers
 
 _JOINT_DIMENSIONS = 6
@@ -53,11 +53,7 @@ class MultiScaleTiles(CellFeatures):
         k = self.n_tilings_ = check_int("n_tilings", self.n_tilings, minimum=1)
         finest = check_int("finest", self.finest, minimum=1)
         rng, size = np.random.default_rng(self.random_state), X.shape[1]
-        # A few wild observations must not squeeze all the others into one tile.
-        inner = np.quantile(X[:: len(X) // _SAMPLE + 1].astype(np.float64), [0.002, 0.998], axis=0)
-        margin = np.where(inner[1] > inner[0], 2 * (inner[1] - inner[0]), np.inf)
-        self.low_ = np.maximum(X.min(axis=0).astype(np.float64), inner[0] - margin)
-        self.high_ = np.minimum(X.max(axis=0).astype(np.float64), inner[1] + margin)
+        self.low_, self.high_ = robust_range(X)
         sample = self._merge(X[rng.permutation(len(X))[:_SAMPLE]])[0]
 
         relevance = relevance_of(self.relevance, size)

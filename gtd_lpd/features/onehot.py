@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 
 from gtd_lpd.features.base import distinct
-from gtd_lpd.features.cells import CellFeatures, Keys, binary_rows, hash_multipliers
+from gtd_lpd.features.cells import CellFeatures, Keys, hash_multipliers, sparse_rows
 
 MAX_FULL_TABLE = 100_000
 
@@ -83,4 +83,4 @@ class OneHotFeatures(CellFeatures):
         else:
             columns = super().transform_merged(X)[0].indices.astype(np.int64)
         used, index = distinct(columns, len(self.keys_))
-        return binary_rows(used[:, None].astype(np.int32), len(self.keys_)), index
+        return sparse_rows(used[:, None], len(self.keys_)), index

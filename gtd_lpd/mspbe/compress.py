@@ -10,12 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from gtd_lpd.features.base import distinct
-from gtd_lpd.features.cells import binary_rows
+from gtd_lpd.features.cells import sparse_rows
 from gtd_lpd.mspbe.solver.factored import Product
 
-# With fewer, a product is too quick for the grouping to repay its cost.
-_MIN_TILINGS = 4
-_MIN_ROWS = 5000
 _WORTHWHILE = 0.8  # of the entries; two products have more overhead than one
 
 
@@ -23,8 +20,6 @@ def compressed(rows: sp.csr_array) -> Product | sp.csr_array:
     """Return the cheapest form of a matrix that has the same number of ones in each row."""
     m, d = rows.shape
     tilings = rows.nnz // m
-    if tilings < _MIN_TILINGS or m < _MIN_ROWS:
-        return rows
     tiles = np.ascontiguousarray(rows.indices.reshape(m, tilings).T)
     groups, blocks, offset = [], [], 0
     first, cells, count = 0, np.zeros(m, dtype=np.int64), 1
@@ -40,11 +35,11 @@ def compressed(rows: sp.csr_array) -> Product | sp.csr_array:
         members = np.empty(count, dtype=np.intp)
         members[cells] = np.arange(m)
         groups.append(cells + offset)
-        blocks.append(binary_rows(tiles[first:tiling, members].T, d))
+        blocks.append(sparse_rows(tiles[first:tiling, members].T, d))
         offset += count
         if tiling < tilings:
             codes, cells = distinct(own.astype(np.int64), width)
             first, count = tiling, len(codes)
-    left = binary_rows(np.array(groups, dtype=np.int32).T, offset)
+    left = sparse_rows(np.array(groups, dtype=np.int32).T, offset)
     right = sp.vstack(blocks, format="csr")
     return Product(left, right) if left.nnz + right.nnz < _WORTHWHILE * rows.nnz else rows

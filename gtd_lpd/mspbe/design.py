@@ -17,6 +17,7 @@ from gtd_lpd._arrays import Vector
 from gtd_lpd.data.action_terms import ActionTerms
 from gtd_lpd.data.chain import Chain
 from gtd_lpd.features.base import Kind
+from gtd_lpd.features.cells import sparse_rows
 from gtd_lpd.features.encoder import Encoder, Rows
 from gtd_lpd.mspbe.compress import compressed
 from gtd_lpd.mspbe.solver.factored import Product
@@ -89,7 +90,7 @@ class Design:
             encoder.kind_of(rows),
             rows,
             now=index[:n],
-            value_of=_selector(index[:, None], np.ones((len(index), 1)), rows.shape[0]),
+            value_of=sparse_rows(index[:, None], rows.shape[0]),
             discount=gamma * ~data.terminated,
             rewards=data.rewards,
             baseline=np.zeros(len(index)),
@@ -146,7 +147,7 @@ class Design:
 
     def here(self, per_step: Vector) -> sp.csr_array:
         """Return the (n, m) matrix that gives each step's own value, times `per_step`."""
-        return _selector(self.now[:, None], per_step, self.rows.shape[0])
+        return sparse_rows(self.now[:, None], self.rows.shape[0], per_step[:, None])
 
     def gather(self, per_step: Vector) -> Vector:
         """Return the sum over steps of per_step times the step's features."""
@@ -213,9 +214,3 @@ class Predictions:
         design = self.design
         errors = np.minimum(design.ratio, 1) * self.td_errors
         return Scan(design.gamma * np.minimum(design.trace_ratio, 1)).backward(errors)
-
-
-def _selector(columns: NDArray[np.intp], entries: Vector, width: int) -> sp.csr_array:
-    starts = np.arange(0, columns.size + 1, columns.shape[1], dtype=np.int32)
-    parts = (entries.flatten(), columns.ravel().astype(np.int32), starts)
-    return sp.csr_array(parts, shape=(len(columns), width))

@@ -62,13 +62,12 @@ def borrowed(log: RawLog, next_obs: NDArray[Any], lacking: Mask, donors: Mask) -
 
 
 def _nearest(obs: NDArray[Any], actions: NDArray[Any], rows: Any, pool: Any) -> NDArray[np.intp]:
-    from sklearn.neighbors import NearestNeighbors
+    from gtd_lpd.features.neighbours import Neighbours  # here, as few logs need scikit-learn
 
     known, wanted = (np.hstack([obs[some], actions[some]]).astype(float) for some in (pool, rows))
     scale = 1 / np.where(np.ptp(known, axis=0) > 0, known.std(axis=0), 1.0)
     scale[obs.shape[1] :] *= 1.0 if (actions[pool] % 1).any() else _OTHER_ACTION
-    index = NearestNeighbors(n_neighbors=1).fit(known * scale)
-    return np.asarray(index.kneighbors(wanted * scale, return_distance=False)[:, 0])
+    return Neighbours(known * scale, exact=True).nearest(wanted * scale, 1)[1][:, 0]
 
 
 def _carried(before: NDArray[Any], after: NDArray[Any]) -> NDArray[Any]:

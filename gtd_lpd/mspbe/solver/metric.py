@@ -87,6 +87,7 @@ def sandwich(left: Matrix, middle: Matrix, right: Matrix) -> Matrix:
 
 
 def _whitener(C: Vector) -> Vector:
+    """Return W with WW' = C^+. Unlike the features' `whitening`, it has no rows to centre."""
     if not np.abs(C - C.T).max() <= _ROUNDING * np.abs(C).max():
         raise ValueError("C must be symmetric, as the mean of phi phi' is")
     # With a unit diagonal, a feature's units cannot pass for a lack of rank.
