@@ -31,7 +31,8 @@ _PATIENCE = 300  # iterations that acceleration gets to halve the residual
 _LOPSIDED = 10  # the ratio between the players' moves that shifts the smoothing
 _SHIFT, _MAX_BALANCE = 3, 1e8  # how far it shifts at a time, and in all
 _CONDITION_NUMBERS = 3  # this many of them, in plain steps, solve a smoothed problem well enough
-_RESTART = 0.2  # direct steps restart when the residual has fallen to this share
+# Direct steps restart when the residual falls to the first share, or rebounds below the second.
+_AMPLE_DECAY, _SOME_DECAY = 0.2, 0.7
 
 
 def practical_run(
@@ -76,15 +77,21 @@ def _alternating_step(f: Player, h: Player, x_first: bool, states: States, sizes
 
 def _restarting(f: Player, h: Player, norm: float, anchor: Measured) -> Method:
     """Take direct steps, and restart them now and then. That turns 1/k^2 into a linear rate."""
-    step = partial(_alternating_step, f, h, leans_on_y(f, h))
+    step, last = partial(_alternating_step, f, h, leans_on_y(f, h)), math.inf
 
     def due(k: int, check: Measured | None) -> bool:
-        return check is not None and check.residual < _RESTART * anchor.residual
+        nonlocal last
+        if check is None:
+            return False
+        progress = check.residual / anchor.residual if anchor.residual else 0.0
+        overshot, last = check.residual > last and progress < _SOME_DECAY, check.residual
+        return progress < _AMPLE_DECAY or overshot
 
     while True:
         # Alternating turns the paper's 16 |A|^2 into 2 |A|^2.
         schedule = (direct_sizes(f, h, norm / math.sqrt(8), k) for k in count())
         anchor = yield from lpd(step, anchor.point, schedule, due)
+        last = math.inf
 
 
 def _constant(f: Player, h: Player, norm: float, best: Measured, first_share: float) -> Method:
