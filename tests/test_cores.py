@@ -18,6 +18,7 @@ def many_cores(monkeypatch):
 
 
 def test_a_fit_is_the_same_to_the_last_bit_on_any_number_of_threads():
+    # These returns are noisy enough for a mean of several networks.
     data = gl.collect("CartPole-v1", "random", n_steps=9000, seed=0)
     features, results = LearnedFeatures(NetworkFeatures(depth=2, passes=3)), []
     for count in 1, 3:
@@ -25,6 +26,7 @@ def test_a_fit_is_the_same_to_the_last_bit_on_any_number_of_threads():
             assert cores() == count
             results.append(gl.evaluate_transitions(data, features=features))
     one, three = results
+    assert len(one.featurizer.network_.layers_[-1]) == 3 * 64 + 1
     np.testing.assert_array_equal(one.weights, three.weights)
     assert one.to_dict() == three.to_dict()
 

@@ -14,8 +14,10 @@ from typing import Self
 import numpy as np
 
 from gtd_lpd._arrays import Array, Vector, flat
+from gtd_lpd._threads import in_threads
 from gtd_lpd.data.chain import Chain
 from gtd_lpd.features import NetworkFeatures
+from gtd_lpd.features.network import averaged
 from gtd_lpd.features.scaling import shapes_if_wide
 from gtd_lpd.learning.trainer import WEIGHT_DECAY, Regression, Trainer, n_batches, rounded
 from gtd_lpd.mspbe.returns import constant_and_spread
@@ -34,6 +36,9 @@ _GAIN = 0.15  # of the held-out error; a pass that gains less is better spent in
 _STEADY_UPDATES, _COOLING_UPDATES = 300, 680
 _WARM_UP = 0.4  # of the first pass
 _SOAP = {"memory": 0.95, "refresh": 15}  # so short a run needs an optimiser that adapts quickly
+# Above this unexplained share of the returns, a network is at the mercy of its random draws, which
+# a mean of several evens out.
+_NOISY, _ENSEMBLE = 0.45, 3
 
 
 def started(
@@ -113,19 +118,23 @@ class Training:
         """Run the second stage, and return its network. That of the first stays as it was."""
         if not self._steps.rewards.any():
             return self.network
-        network, x, n = copy(self.network), self._steps.x, len(self._steps.chain)
-        network.layers_, decay = self._trainer.layers, trace_decay(network)
+        members = _ENSEMBLE if self.network.unexplained_ > _NOISY else 1
+        return averaged(in_threads(self._cooled, range(members)))
+
+    def _cooled(self, member: int) -> NetworkFeatures:
+        network, trainer, x = copy(self.network), deepcopy(self._trainer), self._steps.x
+        network.layers_, n, decay = trainer.layers, len(self._steps.chain), trace_decay(network)
         # Values that took longer to learn also take longer to settle.
         passes = math.ceil(_COOLING_UPDATES / n_batches(n))
         passes = min(max(passes, 2 * (len(self._errors) - 1)), network.passes)
-        self._trainer.regress(
+        trainer.regress(
             x,
             lambda done: self._regression(
                 True, decay, network.outputs(x) if done else self._values
             ),
             np.arange(n),
             passes,
-            np.random.default_rng([network.random_state, 1]),
+            np.random.default_rng([network.random_state, member + 1]),
             pace=lambda done: 1 - done / passes,
         )
         return network
