@@ -27,8 +27,9 @@ from gtd_lpd.running.referee import Referee
 from scripts.zoo import cached, load_actor, load_agent
 
 STEPS = 100_000
-TRUE_EPISODES = {"MountainCar-v0": 400_000, "Pendulum-v1": 200_000, "Acrobot-v1": 50_000}
-SLOW_TRUE_EPISODES = 4000
+TRUE_EPISODES = {"MountainCar-v0": 400_000, "Pendulum-v1": 100_000, "Acrobot-v1": 30_000}
+TRUE_EPISODES["MountainCarContinuous-v0"] = 200_000
+SLOW_TRUE_EPISODES = 3000
 ABLATIONS = {
     "ours": nullcontext,
     "without the solve": lambda: patch.object(critics, "_last_layer", lambda net, *_: net[-1]),
@@ -101,16 +102,17 @@ def gain_of(result, score):
 
 
 def truth(name, case, cache):
-    """Return the plain mean of many other episodes, and its standard error."""
+    """Return the plain mean of many other episodes, its standard error, and their deviation."""
     env, policy, score = case
 
     def run():
         count = TRUE_EPISODES.get(env, SLOW_TRUE_EPISODES)
+        count //= 8 if isinstance(policy, gl.StochasticPolicy) else 1  # its gains are smaller
         found = gl.evaluate_policy(env, policy, n_episodes=count, features=None, seed=10**6)
         return {"outcomes": found.episodes[score]}
 
     outcomes = cached(cache, f"luck-{name}", run)["outcomes"]
-    return outcomes.mean(), stats.sem(outcomes)
+    return outcomes.mean(), stats.sem(outcomes), outcomes.std()
 
 
 def print_gain(name, case, args):
@@ -128,7 +130,7 @@ def print_gain(name, case, args):
 
 
 def print_row(label, runs, score, true):
-    (value, doubt), estimates = true, [result.scores[score] for result in runs]
+    (value, doubt, _), estimates = true, [result.scores[score] for result in runs]
     ours = np.mean([low <= value <= high for low, high in (each.interval for each in estimates)])
     plain = [student(result.episodes[score]) for result in runs]
     theirs = np.mean([low <= value <= high for low, high in plain])
@@ -154,7 +156,7 @@ def print_coverage(name, case, args):
 def print_precision(name, case, args):
     """Ask for what a plain mean of about 150 episodes would give."""
     (env, policy, score), true = case, truth(name, case, args.cache)
-    precision = 1.96 * true[1] * math.sqrt(TRUE_EPISODES.get(env, SLOW_TRUE_EPISODES) / 150)
+    precision = 1.96 * true[2] / math.sqrt(150)
     for features in (None, "auto"):
         # The last fit is skipped, as in `scored`.
         with patch.object(

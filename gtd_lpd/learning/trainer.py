@@ -14,7 +14,7 @@ from gtd_lpd.learning.perceptron import backward, forward
 from gtd_lpd.learning.soap import Soap
 
 WEIGHT_DECAY = 0.03
-_LARGEST_BATCH = 1024  # rows, beyond which a step takes longer and gains no more
+LARGEST_BATCH = 1024  # rows, beyond which a step takes longer and gains no more
 _RATE = 0.02
 _WARM_UP = 0.05  # of the steps; the rate then falls to 0 in a straight line
 _BATCHES, _SMALLEST_BATCH = 40, 32  # so that even a pass over few rows makes some progress
@@ -24,11 +24,12 @@ _RESOLUTION = 2.0**-14
 
 
 class Regression(NamedTuple):
-    """What one pass trains on: every row's target and present error, and the weight decay."""
+    """What one pass trains on: every row's target and present error, and how to go about it."""
 
     targets: Array
     errors: Array
     weight_decay: float = WEIGHT_DECAY
+    largest_batch: int = LARGEST_BATCH
 
 
 class Trainer:
@@ -91,7 +92,7 @@ class Trainer:
         with stage("learning features") as report:
             for done in range(passes):
                 wanted = regression(done)
-                count = n_batches(len(rows))
+                count = n_batches(len(rows), wanted.largest_batch)
                 paces = pace(done + (np.arange(count) + 0.5) / count)
                 mean = self._least_squares(x, wanted, rows, paces, rng, codes)
                 if enough and enough(mean):
@@ -124,9 +125,9 @@ def warm_up_and_decay(share: Array) -> Array:
     return np.minimum(share / _WARM_UP, (1 - share) / (1 - _WARM_UP))
 
 
-def n_batches(n_rows: int) -> int:
+def n_batches(n_rows: int, largest: int) -> int:
     """Return the number of batches in a pass."""
-    return math.ceil(n_rows / np.clip(n_rows / _BATCHES, _SMALLEST_BATCH, _LARGEST_BATCH))
+    return math.ceil(n_rows / np.clip(n_rows / _BATCHES, _SMALLEST_BATCH, largest))
 
 
 def rounded(values: Array) -> Array:

@@ -19,14 +19,23 @@ from gtd_lpd.data.chain import Chain
 from gtd_lpd.features import NetworkFeatures
 from gtd_lpd.features.network import averaged
 from gtd_lpd.features.scaling import shapes_if_wide
-from gtd_lpd.learning.trainer import WEIGHT_DECAY, Regression, Trainer, n_batches, rounded
+from gtd_lpd.learning.trainer import (
+    LARGEST_BATCH,
+    WEIGHT_DECAY,
+    Regression,
+    Trainer,
+    n_batches,
+    rounded,
+)
 from gtd_lpd.mspbe.returns import constant_and_spread
 from gtd_lpd.mspbe.solver.kernels import Scan
 
 # Lambda at these unexplained shares of the returns. A lower one leaves more of the network's errors
 # in its targets, and less of the returns' noise.
 _NOISE_LEVELS, _TRACE_DECAYS = (0.03, 0.1, 0.4, 0.8), (0.97, 0.9, 0.9, 0.35)
+_COOLING_DECAYS = (1.0, 0.95, 0.93, 0.45)
 MAX_OFF_POLICY_DECAY = 0.9  # since a trace adds up the advantages' errors
+_RESCALING_DECAY = 0.97  # nearly unbiased, and still defined where no episode terminates
 # The weight decay where the returns are all noise, at this many steps. Tuned on CartPole, where
 # without it the network learns the noise by heart.
 _NOISE_DECAY, _NOISE_STEPS, _MAX_DECAY = 4.0, 10_000, 1.0
@@ -36,8 +45,9 @@ _GAIN = 0.15  # of the held-out error; a pass that gains less is better spent in
 _STEADY_UPDATES, _COOLING_UPDATES = 300, 680
 _WARM_UP = 0.4  # of the first pass
 _SOAP = {"memory": 0.95, "refresh": 15}  # so short a run needs an optimiser that adapts quickly
-# Above this unexplained share of the returns, a network is at the mercy of its random draws, which
-# a mean of several evens out.
+# Below this unexplained share of the returns, more updates gain more than larger batches do.
+_CLEAN, _CLEAN_BATCH = 0.08, 512
+# Above this one, a network is at the mercy of its random draws, which a mean of several evens out.
 _NOISY, _ENSEMBLE = 0.45, 3
 
 
@@ -96,7 +106,7 @@ class Training:
     def __init__(self, network: NetworkFeatures, chain: Chain, gamma: float) -> None:
         self.network, self._steps = network, ScaledSteps(network, chain, gamma)
         self._trainer = Trainer(deepcopy(network.layers_), **_SOAP)
-        self._values = np.zeros(len(chain.states))
+        self._values, self._batch = np.zeros(len(chain.states)), _CLEAN_BATCH
         self._errors = [math.inf]  # on the held-out returns, before each pass and after the last
 
     def begin(self) -> Self:
@@ -121,12 +131,23 @@ class Training:
         members = _ENSEMBLE if self.network.unexplained_ > _NOISY else 1
         return averaged(in_threads(self._cooled, range(members)))
 
+    def _has_stalled(self, mean_layers: list[Array]) -> bool:
+        network, steps = self.network, self._steps
+        network.layers_ = mean_layers  # about what cooling down now would give
+        self._values = network.outputs(steps.x)
+        missed = steps.trace(1.0).backward(steps.rewards + steps.change(self._values))
+        last, error = self._errors[-1], record_miss(network, missed[steps.chain.held_out])
+        self._errors.append(error)
+        self._batch = _CLEAN_BATCH if error < _CLEAN else LARGEST_BATCH
+        return self._trainer.n_steps >= _STEADY_UPDATES and error > (1 - _GAIN) * last
+
     def _cooled(self, member: int) -> NetworkFeatures:
         network, trainer, x = copy(self.network), deepcopy(self._trainer), self._steps.x
-        network.layers_, n, decay = trainer.layers, len(self._steps.chain), trace_decay(network)
+        network.layers_, n = trainer.layers, len(self._steps.chain)
         # Values that took longer to learn also take longer to settle.
-        passes = math.ceil(_COOLING_UPDATES / n_batches(n))
+        passes = math.ceil(_COOLING_UPDATES / n_batches(n, self._batch))
         passes = min(max(passes, 2 * (len(self._errors) - 1)), network.passes)
+        decay = float(np.interp(network.unexplained_, _NOISE_LEVELS, _COOLING_DECAYS))
         trainer.regress(
             x,
             lambda done: self._regression(
@@ -139,17 +160,23 @@ class Training:
         )
         return network
 
-    def _has_stalled(self, mean_layers: list[Array]) -> bool:
-        network, steps = self.network, self._steps
-        network.layers_ = mean_layers  # about what cooling down now would give
-        self._values = network.outputs(steps.x)
-        missed = steps.trace(1.0).backward(steps.rewards + steps.change(self._values))
-        last, error = self._errors[-1], record_miss(network, missed[steps.chain.held_out])
-        self._errors.append(error)
-        return self._trainer.n_steps >= _STEADY_UPDATES and error > (1 - _GAIN) * last
-
     def _regression(self, keep: Array | bool, decay: float, values: Vector) -> Regression:
         """Return the lambda-returns of the steps in `keep`, given each state's present value."""
-        steps = self._steps
-        errors = steps.trace(decay, keep).backward(steps.rewards + steps.change(values))
-        return Regression(values[: len(errors)] + errors, errors, steps.weight_decay(self.network))
+        steps, rescaled = self._steps, self._rescaled(keep, values)
+        errors = steps.trace(decay, keep).backward(steps.rewards + steps.change(rescaled))
+        targets = rescaled[: len(errors)] + errors
+        errors = targets - values[: len(errors)]
+        return Regression(targets, errors, steps.weight_decay(self.network), self._batch)
+
+    def _rescaled(self, keep: Array | bool, values: Vector) -> Vector:
+        """Return the values with the offset and scale that LSTD gives them.
+
+        The returns of episodes that were cut off lean on the values. Without this, an error that
+        all the values share would take many passes to fade.
+        """
+        steps, basis = self._steps, np.array([np.ones(len(values)), values])
+        scan = steps.trace(_RESCALING_DECAY, keep)
+        traces = np.array([scan.forward(each[: len(steps.chain)] * keep) for each in basis])
+        A = -traces @ np.transpose([steps.change(each) for each in basis])
+        b = traces @ (steps.rewards + steps.change(values))
+        return values + rounded(np.linalg.lstsq(A, b, rcond=1e-8)[0]) @ basis
