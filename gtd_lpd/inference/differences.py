@@ -59,10 +59,12 @@ class Difference:
     @classmethod
     def of(cls, a: Score, b: Score) -> Difference:
         """Return `a` less `b`. Pairing cancels much luck, so what is left is taken out anew."""
+        if len(a.runs) or len(b.runs):
+            return cls._of(a, b)
         lucks = [score.luck for score in (a, b) if score.luck]
         a, b = a.plain or a, b.plain or b
         found, count = cls._of(a, b), len(a.errors)
-        if not lucks or len(a.runs) or len(b.runs) or found.unseen:
+        if not lucks or found.unseen:
             return found
         gaps = a.value - b.value + (a.errors - b.errors) * math.sqrt(count * (count - 1))
         plain = Score.of_outcomes(gaps, a.level)

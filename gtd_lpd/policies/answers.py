@@ -6,7 +6,6 @@ import reprlib
 from bisect import bisect_right
 from collections.abc import Sequence
 from itertools import accumulate, zip_longest
-from operator import le
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from numpy.typing import NDArray
 from gtd_lpd.data import Layout
 from gtd_lpd.policies.tensors import category_probabilities, is_distribution, without_tensors
 
-_USUAL = (int, np.ndarray, np.generic)
+_USUAL, _WHOLE = (int, np.ndarray, np.generic), (int, np.integer)
 _SCORES = (
     ". For Q-values, return their .argmax(-1). For probabilities, pass "
     "StochasticPolicy(f), with batch=True for batches; for logits, have f return their softmax"
@@ -59,28 +58,30 @@ class ActionCheck:
         largest = np.finfo(np.float64).max
         self.low = np.maximum(layout.low, -largest)
         self.high = np.minimum(layout.high, largest)
-        self.box = not (self.whole or layout.parts) and len(layout.shape) == 1
+        self.box = not (self.whole or layout.parts or ids) and len(layout.shape) == 1
         self.labelled = any(layout.labels)
         self.spelled = any(word.isdigit() for words in layout.labels for word in words or ())
-        self.lows, self.highs = self.low.tolist(), self.high.tolist()
+        self.bounds = list(zip(self.low.tolist(), self.high.tolist(), strict=True))
 
     def one(self, action: Any) -> Any:
         """Return one action packed: an int if Discrete, else a new array."""
+        if self.box and type(action) is np.ndarray and action.dtype.kind == "f":
+            # The usual continuous action is so short that Python compares it quicker than NumPy.
+            flat = (action if action.ndim == 1 else action.ravel()).astype(self.layout.dtype)
+            if len(flat) == len(self.bounds):
+                for value, (low, high) in zip(flat.tolist(), self.bounds):  # noqa: B905
+                    if not low <= value <= high:
+                        break
+                else:
+                    return flat
         if not isinstance(action, _USUAL):
             action = self._plain(action)
         if self.ids:
             return self._place(action)
         if self.labelled:
             action = self._code(action)
-        if isinstance(action, int | np.integer) and self.start <= action < self.stop:
+        if isinstance(action, _WHOLE) and self.start <= action < self.stop:
             return int(action)
-        if self.box and type(action) is np.ndarray and action.dtype.kind == "f":
-            # The usual continuous action is so short that Python compares it quicker than NumPy.
-            flat = action.astype(self.layout.dtype).reshape(-1)
-            values = flat.tolist()
-            fits = len(values) == len(self.lows)
-            if fits and all(map(le, self.lows, values)) and all(map(le, values, self.highs)):
-                return flat
         try:
             if self.layout.parts and isinstance(action, tuple | dict):
                 row = _flatten(self.layout, action)

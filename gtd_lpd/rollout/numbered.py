@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 
-from gtd_lpd.policies.generators import find_generators
 from gtd_lpd.policies.seeding import Streams, global_generators, preserving, seed_quickly
 from gtd_lpd.rollout.job import Job
 from gtd_lpd.rollout.shards import Advance
@@ -53,11 +52,11 @@ class Rules:
         source = job.source
         own = own_generators(source.open(), job.actor)
         with (
-            job.seeding(Streams(job.seed)),
+            Streams(job.seed).seeding(own.values(), policy=job.actor, env=source.open()) as seeded,
             preserving(list(own.values()) * self.paired),
             job.masking(source.single() if source.width == 1 else source.open()) as env,
         ):
-            yield Player(job, self, env, _by_role(job, own, self.paired), advance)
+            yield Player(job, self, env, _by_role(seeded, own, self.paired), advance)
 
 
 class Player:
@@ -75,62 +74,56 @@ class Player:
 
     def turn(self, numbers: range, enough: float = math.inf) -> None:
         """Play these episodes, or if they run singly, until the task has `enough` steps."""
-        width = self._job.source.width
-        for start in range(0, len(numbers), width):
-            own = numbers[start : start + width]
-            if self._rules.paired or not self._numbers:
-                for offset, generator in self._generators:
-                    seed_quickly(generator, self._first_seed + own[0] + offset)
-            if width > 1:
-                self._waves.append(self._job.trying(partial(self._wave, own)))
-            elif self._recorder.n_steps < enough:
-                self._heads.append(self._recorder.n_steps)
-                self._job.trying(partial(self._episode, own[0]))
-            else:
-                return
-            self._numbers += own
+        self._job.trying(partial(self._play, numbers, len(self._seeds), enough))
 
     def part(self) -> Part:
         """Return what the task has given, and begin another."""
         if not self._waves:
-            steps = self._recorder.finish() | self._seeds(self._numbers)
-            self._waves.append(self._job.part_of(steps, partial(_place, self._heads, self._first)))
+            steps = self._recorder.finish() | {"seed": np.array(self._seeds)}
+            self._waves.append(self._job.part_of(steps, self._place))
         part = Part.joined(self._waves)
         self._begin()
         return part
 
     def _begin(self) -> None:
         self._recorder = Recorder(self._env, *self._tools, self._advance, _FIRST_ROOM)
-        self._numbers: list[int] = []
-        self._heads: list[int] = []  # the first row of each of the recorder's episodes
+        self._seeds: list[int] = []  # of the episodes that are over
         self._waves: list[Part] = []
+        self._heads, self._first = [0], 0  # each recorded episode's first row; the first's number
 
-    def _episode(self, number: int) -> None:
-        seed, self._first = self._first_seed + number, number - len(self._numbers)
-        place = partial(_place, self._heads, self._first)
-        self._recorder.play(seed, _uniforms(seed).__next__, self._limit, place)
+    def _play(self, numbers: range, before: int, enough: float) -> None:
+        """A second try goes on from the episode at which the first was given up."""
+        width, recorder = self._job.source.width, self._recorder
+        for number in numbers[len(self._seeds) - before :: width]:
+            if recorder.n_steps >= enough:
+                return
+            seed = self._first_seed + number
+            if self._rules.paired or not self._seeds:
+                for offset, generator in self._generators:
+                    seed_quickly(generator, seed + offset)
+            if width > 1:
+                self._wave(range(number, min(number + width, numbers.stop)), seed)
+                continue
+            self._first = number - len(self._seeds)
+            recorder.play(seed, _uniforms(seed).__next__, self._limit, self._place)
+            self._heads.append(recorder.n_steps)
+            self._seeds.append(seed)
 
-    def _wave(self, numbers: range) -> Part:
-        source, seed = self._job.source, self._first_seed + numbers.start
-
-        def generators() -> list[Any]:
-            return [_generator(seed + lane) for lane in range(len(numbers))]
-
-        schedule = FirstEpisodes(source.width, numbers, self._limit, generators)
-        lanes = source.numbered_lanes(seed, len(numbers))
-        steps = collect_vector(lanes, *self._tools, schedule, self._advance)
-        heads = [0, *(np.flatnonzero(steps["interrupted"]) + 1).tolist()]
-        return self._job.part_of(
-            steps | self._seeds(numbers), partial(_place, heads, numbers.start)
+    def _wave(self, numbers: range, first_seed: int) -> None:
+        source, seeds = self._job.source, range(first_seed, first_seed + len(numbers))
+        schedule = FirstEpisodes(
+            source.width, numbers, self._limit, lambda: [*map(_generator, seeds)]
         )
+        lanes = source.numbered_lanes(first_seed, len(numbers))
+        steps = collect_vector(lanes, *self._tools, schedule, self._advance)
+        self._heads = [0, *(np.flatnonzero(steps["interrupted"]) + 1).tolist()]
+        self._first = numbers.start
+        self._waves.append(self._job.part_of(steps | {"seed": np.array(seeds)}, self._place))
+        self._seeds += seeds
 
-    def _seeds(self, numbers: Any) -> dict[str, Any]:
-        return {"seed": self._first_seed + np.array(numbers)}
-
-
-def _place(heads: list[int], first: int, row: int) -> str:
-    episode = bisect_right(heads, row) - 1
-    return f"step {row - heads[episode]} of episode {first + episode}"
+    def _place(self, row: int) -> str:
+        episode = bisect_right(self._heads, row) - 1
+        return f"step {row - self._heads[episode]} of episode {self._first + episode}"
 
 
 def _generator(seed: int) -> np.random.Generator:
@@ -143,11 +136,10 @@ def _uniforms(seed: int) -> Iterator[float]:
     yield from iter(_generator(seed).random, None)
 
 
-def _by_role(job: Job, own: dict[str, Any], paired: bool) -> list[tuple[int, Any]]:
+def _by_role(seeded: list[Any], own: dict[str, Any], paired: bool) -> list[tuple[int, Any]]:
     """Return the generators to seed, each with a number that is the same whichever policy runs."""
-    taken = set(map(id, own.values()))
-    found = find_generators({"policy": job.actor, "env": job.source.open()})
-    held = [generator for _, generator in found if id(generator) not in taken]
+    taken = {id(generator) for _, generator in global_generators()}
+    held = [generator for generator in seeded if id(generator) not in taken]
     # Gymnasium's own generator is seeded by the reset.
     named = [pair for pair in own.items() if paired and "._np_random." not in pair[0]]
     named += [*global_generators(), *((f"policy{i}", each) for i, each in enumerate(held))]

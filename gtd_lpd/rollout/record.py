@@ -17,7 +17,6 @@ from gtd_lpd.policies.kinds import has_method
 
 Steps = dict[str, NDArray[Any]]  # the columns that a loop has recorded
 
-_NUMBERS = (float, int)
 _GYMNASIUM = (
     "In Gymnasium, reset(seed=...) returns (obs, info), and step returns (obs, reward, terminated, "
     "truncated, info). To convert an env of the old gym package, install shimmy and pass "
@@ -45,23 +44,22 @@ def check_takes_seed(env: Any) -> None:
 
 def first_observation(answer: Any) -> Any:
     """Return the observation in what `reset` gave."""
-    if not (isinstance(answer, tuple | list) and len(answer) == 2):
+    if not (isinstance(answer, (tuple, list)) and len(answer) == 2):
         raise ValueError(f"env's reset gave {reprlib.repr(answer)}. {_GYMNASIUM}")
     return answer[0]
 
 
-def outcome(answer: Any) -> tuple[Any, float, Any, Any, Any]:
-    """Return what `step` gave, with the reward as a number."""
+def not_a_step(answer: Any) -> ValueError:
+    """Return the error for what `step` gave, if that is not the usual five things."""
+    return ValueError(f"env's step gave {reprlib.repr(answer)}. {_GYMNASIUM}")
+
+
+def reward_of(reward: Any) -> float:
+    """Return a reward that is a tensor, an array or the like as a number."""
     try:
-        obs, reward, terminated, truncated, info = answer
-    except (TypeError, ValueError):
-        raise ValueError(f"env's step gave {reprlib.repr(answer)}. {_GYMNASIUM}") from None
-    if not isinstance(reward, _NUMBERS):
-        try:
-            reward = float(reward.item() if hasattr(reward, "item") else reward)
-        except (RuntimeError, TypeError, ValueError):
-            raise _not_a_number(reward) from None
-    return obs, reward, terminated, truncated, info
+        return float(reward.item() if hasattr(reward, "item") else reward)
+    except (RuntimeError, TypeError, ValueError):
+        raise _not_a_number(reward) from None
 
 
 def lane_rewards(rewards: Any, width: int) -> NDArray[np.float64]:

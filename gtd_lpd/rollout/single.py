@@ -16,14 +16,16 @@ from gtd_lpd.rollout.record import (
     Steps,
     check_finite,
     first_observation,
-    outcome,
+    not_a_step,
     pack_observations,
+    reward_of,
     storage_dtype,
 )
-from gtd_lpd.rollout.scoring import BadMetric, Scoring
+from gtd_lpd.rollout.scoring import SUCCESS_KEY, BadMetric, Scoring
 from gtd_lpd.rollout.shards import Advance
 
 _REPORT_EVERY = 500  # steps; a bar's update costs as much as a tenth of a quick env's step
+_NUMBERS = (float, int, np.float32)
 _FULL = 0.75  # of the room; a view of fewer steps would keep too much spare room alive
 
 
@@ -87,8 +89,12 @@ class Recorder:
                         taken = action.copy()  # the env may write to it
                     if check.layout.parts:
                         taken = next(check.layout.points(taken[None]))
-                obs, reward, terminated, truncated, info = outcome(step(taken))
-                pay(reward)
+                answer = step(taken)
+                try:
+                    obs, reward, terminated, truncated, info = answer
+                except (TypeError, ValueError):
+                    raise not_a_step(answer) from None
+                pay(reward if isinstance(reward, _NUMBERS) else reward_of(reward))
                 if table:
                     table.add(t, action, probability, obs)
                 if read:
@@ -103,7 +109,7 @@ class Recorder:
             if isinstance(error, Rejected | BadMetric):
                 raise error.at(place(t)) from None
             raise
-        if scoring and info and not read:
+        if scoring and not read and isinstance(info, dict) and SUCCESS_KEY in info:
             self._infos[t] = scoring.read(info)
         self._ends.append((t, bool(terminated), bool(truncated)))
         self.n_steps = t + 1

@@ -78,7 +78,7 @@ class Tally:
 
     def longest(self, time_limit: int | None) -> float:
         """Return the most steps that an episode can last, as far as is known."""
-        limited = (self.endings == Ending.HORIZON) | (self.endings == Ending.TRUNCATED)
+        limited = self.endings != Ending.TERMINATED
         seen = int(self.columns["length"].max(initial=0))
         return max(time_limit, seen) if time_limit else seen if limited.any() else math.inf
 

@@ -155,6 +155,17 @@ def test_unlike_resets_make_no_correction(kind):
     assert any("unlike the run's own" in text for text in result.diagnostics)
 
 
+def test_many_kinds_of_start_raise_no_alarm():
+    class Lots(Slope):
+        observation_space = gym.spaces.Discrete(400)
+
+        def seen(self):
+            return int(400 * self.x)
+
+    result = gl.evaluate_policy(lambda: Lots(20), zero, n_steps=12_000, horizon=19, seed=0)
+    assert not result.diagnostics and gain(result) > 1.5
+
+
 def test_resets_that_fail_or_dawdle_lose_nothing(monkeypatch):
     class Finite(Slope):
         def start(self):

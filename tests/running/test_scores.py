@@ -257,6 +257,12 @@ def test_runs_that_cannot_give_the_score_say_why(monkeypatch):
         gl.evaluate_policy(Slope(steps=60), zero, n_episodes=3, **ALONE)
 
 
+def test_an_endless_comparison_says_what_it_counted():
+    with pytest.warns(gl.EvaluationWarning, match="had not ended after 2,500 steps"):
+        found = gl.compare_policies(Slope(10**9), {"a": one, "b": zero}, n_steps=5000, **ALONE)
+    assert found.difference("a", "b").value == pytest.approx(2500)
+
+
 def test_the_command(capsys, tmp_path):
     (mine := tmp_path / "mine.py").write_text(
         "def far(episode): return episode.obs.max()\ndef down(state): return 1\n"

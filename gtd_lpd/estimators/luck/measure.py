@@ -63,17 +63,20 @@ class Critics:
 class Starts:
     """Predicts each score from a start state, by the nearest starts of other folds and by V."""
 
-    scale: Any
-    points: Array
+    scales: CrossFit[Any]
+    starts: Array
     outcomes: Vector
     folds: Array
     critics: tuple[Critic, ...] = ()
 
     @classmethod
     def of(cls, starts: Array, layout: Layout, outcomes: Vector, folds: Array) -> Starts:
-        scale = scale_for(layout).fit(flat(starts[:_STARTS]))
-        points = scale.transform(flat(starts[:_STARTS]))
-        return cls(scale, points, outcomes[:_STARTS], folds[:_STARTS])
+        known, folds = flat(starts[:_STARTS]), folds[:_STARTS]
+        # Even a scale must not have seen the start that it judges, or its categories would differ.
+        scales = CrossFit.learn(
+            lambda keep, _: scale_for(layout).fit(known[keep]), folds % MEMBERS, MEMBERS
+        )
+        return cls(scales, known, outcomes[:_STARTS], folds)
 
     @one_blas_thread()
     def predict(self, starts: Array, folds: Array) -> Vector:
@@ -82,8 +85,9 @@ class Starts:
 
     def _without(self, starts: Array, fold: int, rows: Array) -> Vector:
         (distinct, index), others = _distinct(starts[rows]), self.folds != fold
-        search = Neighbours(self.points[others])
-        distances, nearest = search.nearest(self.scale.transform(flat(distinct)), _NEAREST[-1])
+        scale = self.scales.members[fold % MEMBERS]
+        search = Neighbours(scale.transform(self.starts[others]))
+        distances, nearest = search.nearest(scale.transform(flat(distinct)), _NEAREST[-1])
         weights = 1 / (distances + 1e-9)[..., None]
         means = np.cumsum(weights * self.outcomes[others][nearest], axis=1) / np.cumsum(weights, 1)
         found = means[:, np.array(_NEAREST) - 1]
