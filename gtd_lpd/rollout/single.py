@@ -53,7 +53,7 @@ class Recorder:
         self._env, self._actor, self._check = env, actor, check
         self._scoring, self._advance = scoring, advance
         self._table = frames and _Columns(frames, check.layout, room)
-        self._rewards: list[float] = []
+        self._rewards: list[Any] = []
         self._infos: dict[int, Any] = {}
         self._ends: list[tuple[int, bool, bool]] = []  # each episode's last row, with its flags
         self.n_steps = 0

@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     from gtd_lpd.estimators.outcome import Outcome
 
 # A race's leader is scored on further episodes: this share of those that chose it, or this many.
-_FRESH_SHARE, _FEWEST_FRESH = 0.25, 20
+_FRESH_SHARE, _FEWEST_FRESH = 0.15, 20
 
 
 @dataclass(frozen=True)

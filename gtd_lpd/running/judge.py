@@ -25,6 +25,7 @@ from gtd_lpd.running.goal import START_VALUE, Goal
 
 if TYPE_CHECKING:
     from gtd_lpd.estimators.outcome import Outcome
+    from gtd_lpd.mspbe.fit import Fitted
 
 
 class Judged(NamedTuple):
@@ -114,34 +115,34 @@ class Judging:
 
     def _with_start_value(self, outcome: Outcome, run: Played) -> Outcome:
         """Take the start value from the episodes' returns, which the fit completes."""
-        from gtd_lpd.mspbe.function import ValueFunction
-
-        tally, fitted = run.tally[self.first :], outcome.fitted
+        tally, fit = run.tally[self.first :], outcome.fitted.fit
         if not len(tally) or not (self.by_returns or "discounted_return" in self.correction.luck):
             return outcome
         paid = tally.columns["discounted_return"]
-        returns, cut, inherited = paid.copy(), tally.cut_off, 0.0
-        if cut.any():
-            lengths, lasts, frames = (
-                tally.columns["length"][cut],
-                tally.lasts[cut],
-                fitted.episodes.shrunken,
-            )
-            lasts = shrink(frames.shapes, flat(lasts)) if frames else lasts
-            later = ValueFunction.of(fitted).predict(
-                lasts, np.minimum(lengths, fitted.fit.plan.horizon or lengths)
-            )
-            returns[cut] += self.goal.scoring.gamma**lengths * later
-            inherited = outcome.inherited
+        returns = paid + _unpaid(tally, outcome.fitted)
         plain = Score.of_outcomes(returns, self.level, outcome.score.bounds)
-        score = self._corrected(
-            "discounted_return", replace(plain, pairing=Pairing(outcomes=paid)), returns
-        )
+        plain = replace(plain, pairing=Pairing(outcomes=paid))
+        score = self._corrected("discounted_return", plain, returns)
         if not (self.by_returns or score.plain):
             return outcome
-        settings = {"fitted_start_value": float(fitted.fit.starts @ fitted.fit.start_weights)}
-        score = score.widened(inherited, inherited)
+        if tally.cut_off.any():
+            score = score.widened(outcome.inherited, outcome.inherited)
+        settings = {"fitted_start_value": float(fit.starts @ fit.start_weights)}
         return replace(outcome, score=score, settings=outcome.settings | settings)
+
+
+def _unpaid(tally: Tally, fitted: Fitted) -> Vector:
+    """Return what each episode would have gone on to earn, if it was cut off."""
+    from gtd_lpd.mspbe.function import ValueFunction
+
+    found, cut, plan = np.zeros(len(tally)), tally.cut_off, fitted.fit.plan
+    if cut.any():
+        lengths, lasts = tally.columns["length"][cut], tally.lasts[cut]
+        if frames := fitted.episodes.shrunken:
+            lasts = shrink(frames.shapes, flat(lasts))
+        steps = np.minimum(lengths, plan.horizon or lengths)
+        found[cut] = plan.gamma**lengths * ValueFunction.of(fitted).predict(lasts, steps)
+    return found
 
 
 def outcomes_of(tally: Tally) -> dict[str, Vector]:
