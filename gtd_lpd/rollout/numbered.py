@@ -111,10 +111,10 @@ class Player:
 
     def _wave(self, numbers: range, first_seed: int) -> None:
         source, seeds = self._job.source, range(first_seed, first_seed + len(numbers))
-        schedule = FirstEpisodes(
-            source.width, numbers, self._limit, lambda: [*map(_generator, seeds)]
-        )
         lanes = source.numbered_lanes(first_seed, len(numbers))
+        schedule = FirstEpisodes(
+            len(lanes.obs), numbers, self._limit, lambda: [*map(_generator, seeds)]
+        )
         steps = collect_vector(lanes, *self._tools, schedule, self._advance)
         self._heads = [0, *(np.flatnonzero(steps["interrupted"]) + 1).tolist()]
         self._first = numbers.start

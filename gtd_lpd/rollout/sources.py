@@ -150,15 +150,17 @@ class EnvSource:
 
     def numbered_lanes(self, seed: int, count: int) -> Lanes:
         """Reset the vector env, so that its first `count` episodes have seeds of their own."""
-        lanes = self.lanes(seed)
-        if self.spec is not None:
-            # A batched env has one generator, so each start is taken from the env that it imitates.
-            batched = self.open().unwrapped
-            states = batched.state.T if self.spec.vector_entry_point else batched.state
-            with closing(gym.make(self.spec).unwrapped) as single:
-                for lane in range(count):
-                    lanes.obs[lane] = single.reset(seed=seed + lane)[0]
-                    states[lane] = vars(single)["state"]
+        if self.spec is None:
+            return self.lanes(seed)
+        # A batched env is cheap to make, so none is stepped with lanes to spare.
+        batched: Any = make_batched(self.spec, count)
+        lanes = Lanes(batched, self.layout, seed)
+        # It has one generator, so each start is taken from the env that it imitates.
+        states = batched.unwrapped.state.T if self.spec.vector_entry_point else batched.state
+        with closing(gym.make(self.spec).unwrapped) as single:
+            for lane in range(count):
+                lanes.obs[lane] = single.reset(seed=seed + lane)[0]
+                states[lane] = vars(single)["state"]
         return lanes
 
     @property
