@@ -19,7 +19,7 @@ from gtd_lpd.inference.ranking import Ranking
 from gtd_lpd.inference.score import Score
 from scripts.zoo import cached, load_actor
 
-CAP, POOL = 1_000_000, 20_000  # steps for each agent in a race, and episodes for the truth
+CAP, POOL = 250_000, 20_000  # steps for each agent in a race, and episodes for the truth
 
 
 def pool_of(env, agents, cache):
@@ -40,7 +40,7 @@ def steps_to_know(pool, rng):
         returns, lengths = (pool[key][:, order[:count]] for key in ("return", "length"))
         scores = {str(i): Score.of_outcomes(row, 0.95) for i, row in enumerate(returns)}
         winner = Ranking.of(scores).winner
-        if winner or lengths.sum() > CAP * len(returns):
+        if winner or count >= POOL:
             return lengths.sum(), int(winner or -1)
         count = math.ceil(1.3 * count)
 

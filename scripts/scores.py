@@ -116,22 +116,16 @@ def print_runs(args):
     """An algorithm's seed draws the gains of a controller for Pendulum."""
     rng = np.random.default_rng(0)
 
-    def trained(shift):
-        gain = rng.normal(0.3 + shift, 0.15)
+    def trained():
+        gain = rng.normal(0.3, 0.15)
         return gl.BatchPolicy(lambda obs: np.clip(-gain * obs[:, 2:] - 2 * obs[:, 1:2], -2, 2))
 
-    for shift in (0.0, -0.3):
-        winners = []
-        for seed in range(400):
-            both = {
-                n: gl.TrainingRuns([trained(s) for _ in range(5)])
-                for n, s in [("a", 0), ("b", shift)]
-            }
-            found = gl.compare_policies(
-                "Pendulum-v1", both, n_episodes=10, features=None, seed=seed
-            )
-            winners.append(found.winner is not None)
-        print(f"gains that differ by {shift}: a winner in {np.mean(winners):.1%} of runs")
+    winners = []
+    for seed in range(400):
+        both = {name: gl.TrainingRuns([trained() for _ in range(5)]) for name in "ab"}
+        found = gl.compare_policies("Pendulum-v1", both, n_episodes=10, features=None, seed=seed)
+        winners.append(found.winner is not None)
+    print(f"Two equal algorithms had a winner in {np.mean(winners):.1%} of runs.")
 
 
 def main():

@@ -21,7 +21,7 @@ from gtd_lpd.inference.means import (
     skew_margins,
     unseen_share,
 )
-from gtd_lpd.inference.score import Estimate, Score, between_runs, norm, pooled_count
+from gtd_lpd.inference.score import Estimate, Score, between_runs, less_variance, norm, pooled_count
 
 _DRAWS = 20_000  # of the multiplier bootstrap, which fix its quantile to about 1 %
 _RESOLUTION = 1e-6  # relative; values that are closer may differ only by the solver's rounding
@@ -108,16 +108,19 @@ class Difference:
             # Episodes that went alike are the sign of policies that part ways only now and then.
             unseen += math.sqrt(1 - differing) * _PSEUDO_EPISODES * math.hypot(*sizes) ** 2 / count
         others = *_each_apart(a.probes, b.probes), *_each_apart(a.sources, b.sources)
-        deviation = math.hypot(noise, math.sqrt(unseen), *others, *between_runs(a.runs, b.runs))
+        shared = less_variance(noise, a.in_runs + b.in_runs)
+        deviation = math.hypot(shared, math.sqrt(unseen), *others, *between_runs(a.runs, b.runs))
         bias = math.sqrt((bias_a - bias_b) ** 2 + 2 * unshared * bias_a * bias_b)
         rounding = _RESOLUTION * max(abs(a.estimate.value), abs(b.estimate.value))
-        shift, freedom = shift_a - shift_b, pooled_count(noise, count, a.runs, b.runs)
+        shift, freedom = shift_a - shift_b, pooled_count(shared, count, a.runs, b.runs)
         found = cls(value, deviation, shift, max(bias, abs(shift)) + gap + rounding, freedom)
         if not (in_env or len(a.runs) or len(b.runs)):
             return found
         found = replace(found, bounds=(a.bounds[0] - b.bounds[1], a.bounds[1] - b.bounds[0]))
         if noise > rounding:
-            return replace(found, skewness=skew(a.errors - b.errors) * (noise / deviation) ** 3)
+            return replace(
+                found, skewness=skew(a.errors - b.errors) * (shared / (deviation or 1.0)) ** 3
+            )
         # Another episode might go the other way by as much, as in a sign test.
         tied = abs(value) <= rounding
         return replace(found, unseen=_unseen_size(a) if tied else 2 * abs(value))

@@ -106,8 +106,9 @@ class Score:
         What the outcomes' shape adds to the noise: their skew, or that some were never seen.
     sources
         By name, the errors of other samples than the episodes. They have signs as `errors` do.
-    runs
-        If this is the mean over several training runs, each one's value.
+    runs, in_runs
+        If this is the mean over several training runs: each one's value, and the variance in
+        `errors` that is each run's own, and so shows in the spread of those values too.
     luck, plain
         Each episode's luck, if that was measured; and if it was taken out, the score before.
     """
@@ -123,6 +124,7 @@ class Score:
     tilt: Range = (0.0, 0.0)
     sources: Mapping[str, Vector] = field(default_factory=dict)
     runs: Vector = field(default_factory=lambda: np.zeros(0))
+    in_runs: float = 0.0
     luck: Luck | None = None
     plain: Score | None = None
 
@@ -175,13 +177,14 @@ class Score:
             tilt=tuple(mean("tilt").clip(min=0).tolist()),
             sources={name: total / len(scores) for name, total in sources.items()},
             runs=np.array([each.value for each in scores]),
+            in_runs=float(np.var([s.errors for s in scores], axis=0, ddof=1).sum() / len(scores)),
         )
 
     @property
     def noise(self) -> float:
         """Half of the interval that sampling error alone would give."""
         others = *map(norm, self.sources.values()), *between_runs(self.runs)
-        return self._half(norm(self.errors), math.sqrt(self.coverage.variance), *others)
+        return self._half(self._shared_noise, math.sqrt(self.coverage.variance), *others)
 
     @property
     def allowance(self) -> tuple[float, float]:
@@ -220,12 +223,16 @@ class Score:
         return replace(self, bias=(min(ends) + below, max(ends) - above))
 
     @property
+    def _shared_noise(self) -> float:
+        return less_variance(norm(self.errors), self.in_runs)
+
+    @property
     def _reach(self) -> float:
         probed = self._half(*map(norm, self.probes.values()))
         return math.hypot(self.noise, probed) + self.coverage.gap
 
     def _half(self, *deviations: float) -> float:
-        count = pooled_count(norm(self.errors), len(self.errors), self.runs)
+        count = pooled_count(self._shared_noise, len(self.errors), self.runs)
         return quantile(count, self.level) * math.hypot(*deviations)
 
 
@@ -234,6 +241,11 @@ def tilt_of(outcomes: Vector, level: float, bounds: Range) -> Range:
     (low, high), mean = mean_interval(outcomes, level, bounds), float(outcomes.mean())
     half = quantile(len(outcomes), level) * norm(errors_of(outcomes))
     return mean - low - half, high - mean - half
+
+
+def less_variance(deviation: float, variance: float) -> float:
+    """Return a deviation without this much of its variance."""
+    return math.sqrt(max(deviation**2 - variance, 0.0)) if variance else deviation
 
 
 def between_runs(*runs: Vector) -> list[float]:

@@ -17,13 +17,13 @@ from gtd_lpd.inference.ranking import Ranking, gaps_between, improvements, in_or
 from gtd_lpd.inference.score import ENOUGH_EPISODES, Estimate, Score
 
 FIRST_LOOK, FIRST_HEAT = ENOUGH_EPISODES, 10  # episodes, for a precision and for a race
-_GROWTH = 1.3  # from one look to the next, so that a run overshoots by 15 % on average
+# A run grows by at least the first factor from one look to the next, so it overshoots by about
+# 7 %. A race whose looks each take a fit grows by the second.
+GROWTH, SLOW_GROWTH = 1.15, 1.3
 # A small sample's interval narrows faster than with the root of its size. So a run grows by only
 # this power of what it seems to need, and at most so many times at once.
 _CAUTION, _LEAP = 0.6, 3
-# Looks that are _GROWTH apart share most of their episodes. This share of the false alarms at one
-# were not already raised at the one before.
-_FRESH_ALARMS = 0.65
+_USUAL_Z = 3.0  # about the standard errors at which a race drops a policy
 
 
 @dataclass(frozen=True)
@@ -73,10 +73,18 @@ def stopping_level(level: float, count: int) -> float:
     return 1 - (1 - level) / (1 + 3 * FIRST_LOOK / count)
 
 
-def next_look(count: int, shortfall: float = 1.0) -> int:
+def next_look(count: int, shortfall: float) -> int:
     """Return the episodes at the next look, given how many times as many seem to be needed."""
-    aimed = min(max(shortfall**_CAUTION, math.sqrt(_GROWTH)), _LEAP) if shortfall > 1 else _GROWTH
-    return math.ceil(count * aimed)
+    return math.ceil(count * min(max(shortfall**_CAUTION, GROWTH), _LEAP))
+
+
+def effective_looks(span: float, growth: float) -> float:
+    """Return as how many independent tests the looks count, while a run grows `span` times.
+
+    Neighbouring looks share most of their episodes. This is Siegmund's (1985) approximation.
+    """
+    overshoot = math.exp(-0.583 * _USUAL_Z * math.sqrt(math.log(growth)))
+    return 1 + _USUAL_Z**2 / 2 * math.log(max(span, 1)) * overshoot
 
 
 @dataclass
@@ -87,8 +95,8 @@ class Race:
 
     Attributes
     ----------
-    most
-        About the episodes at the last look that the run can afford.
+    most, growth
+        About the episodes at the last look that the run can afford, and their growth at each.
     left
         Those still in, best first.
     dropped
@@ -96,6 +104,7 @@ class Race:
     """
 
     most: float
+    growth: float
     lower_is_better: bool
     left: list[str] = field(default_factory=list)
     dropped: dict[str, int] = field(default_factory=dict)
@@ -105,7 +114,7 @@ class Race:
 
     def look(self, scores: Mapping[str, Score], count: int) -> None:
         """Drop whichever of these policies are beaten, now that each has `count` episodes."""
-        looks = 1 + _FRESH_ALARMS * max(math.log(self.most / FIRST_HEAT, _GROWTH), 0)
+        looks = effective_looks(self.most / FIRST_HEAT, self.growth)
         # Only one side of each interval can drop the best. But either of two equals could go.
         share = min(2 / max(len(scores) - 1, 1), 1) / looks
         found = gaps_between(scores)

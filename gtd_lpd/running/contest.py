@@ -19,6 +19,8 @@ from gtd_lpd.inference.score import Estimate, Score
 from gtd_lpd.inference.stopping import (
     FIRST_HEAT,
     FIRST_LOOK,
+    GROWTH,
+    SLOW_GROWTH,
     Precision,
     Race,
     next_look,
@@ -112,7 +114,7 @@ class _Contest:
             can_go_on = self._play(left, count, share=1 / (1 + _FRESH_SHARE))
             count, steps = self._size(left)
             most = min(self.most_episodes, self.most_steps * count / steps)
-            race = race or Race(most, goal.lower_is_better)
+            race = race or Race(most, SLOW_GROWTH if goal.plan else GROWTH, goal.lower_is_better)
             race.look(scores := self._scores(self.referee.judge(left, goal.level)), count)
             if len(left := race.left) < 2:
                 ending = "winner"
@@ -122,7 +124,7 @@ class _Contest:
                 ending = "cap"
             else:
                 self.bar.set_postfix_str(f"{len(left)} left")
-                count = next_look(count)
+                count = math.ceil(count * race.growth)
         assert race is not None
         # The leader's own score comes from episodes that had no part in its being picked.
         fresh = min(max(_FRESH_SHARE * count, _FEWEST_FRESH), max(self.most_episodes - count, 2))

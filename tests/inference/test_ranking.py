@@ -7,6 +7,7 @@ from scipy import stats
 from gtd_lpd.inference.differences import joint_quantile
 from gtd_lpd.inference.ranking import Ranking
 from gtd_lpd.inference.score import Score
+from gtd_lpd.inference.stopping import Race
 
 
 def score(returns):
@@ -36,6 +37,31 @@ def test_policies_that_rarely_part_ways_are_covered():
         low, high = ranking.differences["a", "b"].interval
         hits.append(low <= 0.03 <= high)
     assert np.mean(hits) > 0.95
+
+
+@pytest.mark.parametrize(("seeds", "own"), [(1, 0.1), (1, 3), (0, 3)])
+def test_equal_algorithms_have_a_winner_about_as_often_as_the_level_allows(seeds, own):
+    rng, winners = np.random.default_rng(0), []
+    for _ in range(300):
+        shared = rng.normal(0, 5, 10)
+        returns = shared + rng.normal(0, seeds, (2, 5, 1)) + rng.normal(0, own, (2, 5, 10))
+        both = {
+            name: Score.of_runs([*map(score, runs)])
+            for name, runs in zip("ab", returns, strict=True)
+        }
+        winners.append(Ranking.of(both).winner is not None)
+    assert 0.01 <= np.mean(winners) <= 0.065
+
+
+def test_a_race_of_two_equals_seldom_has_a_winner():
+    rng, ended = np.random.default_rng(0), 0
+    for _ in range(150):
+        race, count, returns = Race(300, 1.3, False), 10, rng.normal(size=(2, 300))
+        while count < 300 and not race.dropped:
+            race.look({"a": score(returns[0, :count]), "b": score(returns[1, :count])}, count)
+            count = int(1.3 * count)
+        ended += bool(race.dropped)
+    assert 1 <= ended <= 11
 
 
 def test_an_infinite_interval_gives_no_winner():
