@@ -65,8 +65,10 @@ class EvalCallback(callbacks.EvalCallback):
 
     Parameters
     ----------
-    *args, **kwargs
+    eval_env, callback_on_new_best, callback_after_eval, n_eval_episodes, eval_freq
         As for `stable_baselines3.common.callbacks.EvalCallback`.
+    log_path, best_model_save_path, deterministic, render, verbose, warn
+        Likewise.
     seed : int, optional
         Fixes the episodes. By default it follows from the model's seed.
 
@@ -80,8 +82,28 @@ class EvalCallback(callbacks.EvalCallback):
 
     best_mean_reward: float
 
-    def __init__(self, *args: Any, seed: int | None = None, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
+    def __init__(
+        self,
+        eval_env: Any,
+        callback_on_new_best: Any = None,
+        callback_after_eval: Any = None,
+        n_eval_episodes: int = 5,
+        eval_freq: int = 10000,
+        log_path: str | None = None,
+        best_model_save_path: str | None = None,
+        deterministic: bool = True,
+        render: bool = False,
+        verbose: int = 1,
+        warn: bool = True,
+        *,
+        seed: int | None = None,
+    ) -> None:
+        children, paths = (
+            (callback_on_new_best, callback_after_eval),
+            (log_path, best_model_save_path),
+        )
+        how = deterministic, render, verbose, warn
+        super().__init__(eval_env, *children, n_eval_episodes, eval_freq, *paths, *how)
         check_int("n_eval_episodes", self.n_eval_episodes, minimum=1)
         self.seed = None if seed is None else check_int("seed", seed, minimum=0)
         self.evaluation_steps = self._regular_steps = 0

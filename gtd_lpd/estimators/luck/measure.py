@@ -47,15 +47,17 @@ class Critics:
         taught = [data[episode % MEMBERS != fold] for fold in range(MEMBERS)]
         lasting = _LONGEST_VIEW if data.terminated.any() else 1 - 1 / np.bincount(episode).max()
         coder = scale_for(data.action_layout).fit(flat(data.actions)) if random else None
+        learned = must_learn(encoder.inner)
 
         def learn(own: Transitions) -> Critic:
             codes = coder and coder.transform(flat(own.actions))
-            if must_learn(encoder.inner):
+            if learned:
                 return LearnedCritic.of(Chain.of(own), min(gamma, lasting), codes)
             return FixedCritic.of(Chain.of(own), min(gamma, lasting), codes, encoder)
 
         with stage("measuring luck"):
-            members = tuple(in_threads(learn, taught))
+            # The user's own features may not be safe in threads.
+            members = tuple(in_threads(learn, taught) if learned else map(learn, taught))
         return cls(members, Draws.of(members, taught, coder, gamma) if random else None)
 
 
