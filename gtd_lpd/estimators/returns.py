@@ -19,7 +19,7 @@ from gtd_lpd.estimators.outcome import Outcome, finished, unseen_ending
 from gtd_lpd.estimators.weighing import Weighed
 from gtd_lpd.features.base import Kind
 from gtd_lpd.inference.bounds import own_bounds
-from gtd_lpd.inference.means import mean_interval, never_varied, quantile
+from gtd_lpd.inference.means import Range, never_varied, quantile
 from gtd_lpd.inference.score import (
     ENOUGH_EPISODES,
     FEWEST_EPISODES,
@@ -59,7 +59,6 @@ class OwnReturns:
         few = fit.returns.n_episodes < ENOUGH_EPISODES and not whole
         # A table has no bias to look for, and its own noise is far below that of a few returns.
         observed = None if fit.kind is Kind.TABLE and few else mean_return(fitted, terms)
-        observed = observed and _shaped(observed, fitted, outcomes)
         spans = [] if observed is None else [observed.interval]
         if few:
             influence = Influence.of(fitted)
@@ -67,15 +66,15 @@ class OwnReturns:
                 Weighed.over(fitted, influence).score(fitted, value).shifted(influence.shrinkage)
             )
             spans.append(score.interval if influence.determined else (-math.inf, math.inf))
-            if n_whole > 1 and never_varied(outcomes):
-                bounds = own_bounds(fit.returns.rewards, plan.gamma, plan.horizon)
-                spans.append(mean_interval(outcomes, plan.level, bounds))
         elif observed and fit.prior.is_learned:
             score = Score(observed.value, terms.errors, level=plan.level)
             settings["fitted_start_value"] = value
         else:
             score = Score(value, terms.errors, level=plan.level)
-        score = replace(score.spanning(*spans), pairing=_pairing(fitted))
+        # A few returns' shape says nothing of a table's noise, unless neither has any.
+        shaped = observed or (n_whole > 1 and never_varied(outcomes))
+        tilt = _tilt(fitted, outcomes) if shaped else (0.0, 0.0)
+        score = replace(score.spanning(*spans), pairing=_pairing(fitted), tilt=tilt)
         findings = disagreement(fitted, value, [observed] if observed else [])
         if frames := fitted.episodes.shrunken:
             function = function.of_whole_images(frames.layout)
@@ -107,17 +106,15 @@ def mean_return(fitted: Fitted, terms: Terms) -> Estimate | None:
     return Estimate.around(mean, half) if math.isfinite(mean + half) else None
 
 
-def _shaped(mean: Estimate, fitted: Fitted, outcomes: Vector) -> Estimate:
+def _tilt(fitted: Fitted, outcomes: Vector) -> Range:
     """Allow for the outcomes' shape, which matters less if they are a sample of many more."""
     plan, returns = fitted.fit.plan, fitted.fit.returns
     if len(outcomes) < 2:
-        return mean
+        return 0.0, 0.0
     share = len(outcomes) / max(returns.n_finished, len(outcomes))
-    below, above = tilt_of(
-        outcomes, plan.level, own_bounds(returns.rewards, plan.gamma, plan.horizon)
-    )
-    low, high = mean.interval
-    return Estimate(mean.value, (low - share * below, high + share * above))
+    bounds = own_bounds(returns.rewards, plan.gamma, plan.horizon)
+    below, above = tilt_of(outcomes, plan.level, bounds)
+    return share * below, share * above
 
 
 def _inherited(fitted: Fitted) -> float:

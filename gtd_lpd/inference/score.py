@@ -215,12 +215,11 @@ class Score:
         return self.widened(max(-shift, 0.0), max(shift, 0.0))
 
     def spanning(self, *intervals: tuple[float, float]) -> Score:
-        """Return the score whose allowance makes its interval just hold these, and the value."""
+        """Return the score whose allowance makes it just hold these and the value, before any tilt."""
         if math.isinf(reach := self._reach):
             return self
         ends = [0.0, *(end - self.value for interval in intervals for end in interval)]
-        below, above = (reach + side for side in self.tilt)
-        return replace(self, bias=(min(ends) + below, max(ends) - above))
+        return replace(self, bias=(min(ends) + reach, max(ends) - reach))
 
     @property
     def _shared_noise(self) -> float:
