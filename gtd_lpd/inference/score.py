@@ -215,7 +215,7 @@ class Score:
         return self.widened(max(-shift, 0.0), max(shift, 0.0))
 
     def spanning(self, *intervals: tuple[float, float]) -> Score:
-        """Return the score whose allowance makes it just hold these and the value, before any tilt."""
+        """Return the score whose interval, but for any tilt, just holds these and the value."""
         if math.isinf(reach := self._reach):
             return self
         ends = [0.0, *(end - self.value for interval in intervals for end in interval)]

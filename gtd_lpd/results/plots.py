@@ -45,7 +45,8 @@ def plot_evaluation(result: Record, path: PathLike | None, dims: Sequence[int] |
     if result._values is None and dims is None:
         names = [result._spread_score, *(n for n in result.scores if n != "discounted_return")]
         names = list(dict.fromkeys(names))
-        shape = -(-len(names) // _PANELS), min(len(names), _PANELS)
+        rows = -(-len(names) // _PANELS)
+        shape = rows, -(-len(names) // rows)
         with _figure(path, (4.4 * shape[1], 3.6 * shape[0])) as figure:
             for place, name in enumerate(names, 1):
                 draw_scores([figure.add_subplot(*shape, place)], [result], name)
