@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -16,6 +16,7 @@ from gtd_lpd.features.base import Kind
 from gtd_lpd.features.encoder import Encoder, Rows, TimedEncoder
 from gtd_lpd.features.scaling import WIDE
 from gtd_lpd.mspbe.fit import Fitted
+from gtd_lpd.mspbe.reach import within_reach
 
 _MARGIN = 0.25  # of the data's range, beyond which an observation is outside the data
 
@@ -40,6 +41,8 @@ class ValueFunction:
         or one for each observation that is asked about.
     knots
         Those of a `TimedEncoder`, kept for when there is no encoder.
+    reach
+        What `reach_of` gives. Empty if a state has a value at every step.
     """
 
     layout: Layout
@@ -51,6 +54,7 @@ class ValueFunction:
     horizon: int | None = None
     knots: tuple[int, ...] = ()
     t: Any = 0
+    reach: Vector = field(default_factory=lambda: np.zeros((0, 0)))
 
     @classmethod
     def of(cls, fitted: Fitted) -> ValueFunction:
@@ -137,6 +141,8 @@ class ValueFunction:
         covered = (featurizer.support(inputs) if learned else result[:, -1]) > overlap
         if self.box.size:
             covered &= ((flat >= self.box[0]) & (flat <= self.box[1])).all(axis=1)
+        if self.horizon and self.reach.size:
+            covered &= within_reach(self.reach, flat, self.horizon - self.t)
         return result[:, :-1], covered
 
 

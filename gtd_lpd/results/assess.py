@@ -1,11 +1,14 @@
 """Judging a fit, and keeping what its result needs of the data."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from gtd_lpd.estimators.diagnostics import diagnose, explaining_limit
 from gtd_lpd.estimators.outcome import Outcome
+from gtd_lpd.mspbe.function import ValueFunction
+from gtd_lpd.mspbe.reach import reach_of
 from gtd_lpd.results.evaluation import Evaluation
 from gtd_lpd.results.record import Samples
 
@@ -23,7 +26,7 @@ def assess(
     of the `keeping_notes` block that this is called in.
     """
     fitted, score = outcome.fitted, outcome.score
-    fit, estimate, coverage = fitted.fit, score.estimate, score.coverage
+    (fit, episodes, _), estimate, coverage = fitted, score.estimate, score.coverage
     plan, returns, held, solve = fit.plan, fit.returns, fit.held_out, fit.solve
     for finding in *diagnose(fitted), *coverage.findings(), *outcome.findings:
         finding.note()
@@ -33,6 +36,9 @@ def assess(
     # A policy that was run here saw nothing but the observations.
     terms = fitted.sample.design.action_terms
     randomised = "env" in run or (terms is not None and terms.logged_ratios)
+    function = outcome.function
+    if plan.horizon and "env" in run and not (outcome.settings["off_policy"] or episodes.shrunken):
+        function = replace(function, reach=reach_of(episodes.sample, plan.horizon, plan.gamma))
     return Evaluation(
         start_value=estimate.value,
         start_interval=estimate.interval,
@@ -71,16 +77,16 @@ def assess(
         },
         log_description=description,
         history=solve.history,
-        _values=outcome.function,
-        _samples=_samples(outcome),
+        _values=function,
+        _samples=_samples(outcome, function),
     )
 
 
-def _samples(outcome: Outcome) -> Samples:
-    (fit, episodes, _), function = outcome.fitted, outcome.function
+def _samples(outcome: Outcome, function: ValueFunction) -> Samples:
+    fit, episodes, _ = outcome.fitted
     log, held, rng = episodes.sample, fit.held_out, np.random.default_rng(0)
     # If values depend on the step, only the start states have one at step 0.
-    seen = np.arange(len(log)) if log.stationary else log.starts
+    seen = np.arange(len(log)) if log.stationary and not function.reach.size else log.starts
     n = len(seen)
     count = min(n, _PLOTTED, max(_PLOTTED_ENTRIES // function.layout.size, _FEWEST_PLOTTED))
     states = log.states[rng.choice(seen, count, replace=False)]

@@ -171,7 +171,7 @@ class Evaluation(Record):
         """
         function, packed = _at(self._function, obs, t)
         values, covered = function.values(packed)
-        _warn_if_outside(covered)
+        _warn_if_outside(covered, timed=function.reach.size > 0)
         return values
 
     def q_value(self, obs: Any, actions: Any = None, *, t: ArrayLike = 0) -> Vector:
@@ -324,10 +324,11 @@ def _at(function: F, obs: Any, t: ArrayLike) -> tuple[F, NDArray[Any]]:
     return replace(function, t=check_times(t, function.horizon, len(packed))), packed
 
 
-def _warn_if_outside(covered: NDArray[np.bool_]) -> None:
+def _warn_if_outside(covered: NDArray[np.bool_], timed: bool = False) -> None:
     if not covered.all():
+        hint = ". Episodes stopped at the horizon, so pass t for a state that comes late" * timed
         warn(
             f"{np.count_nonzero(~covered):,} of {len(covered):,} observations are outside the "
-            "data, so their values are only a guess; covers(obs) says which",
+            "data, so their values are only a guess; covers(obs) says which" + hint,
             EvaluationWarning,
         )

@@ -184,6 +184,7 @@ def _value_map(axes: Axes, result: Record, points: Vector, dims: Sequence[int] |
         area = np.clip(20_000 / len(spots), 10, 120)
         shown = axes.scatter(spots[:, 0], spots[:, 1], c=means, s=area, linewidths=0)
         axes.set_title("Value of visited states")
+        axes.locator_params(axis="x", nbins=5)  # a narrow range has long labels
     else:
         shown = axes.pcolormesh(x, y, surface.reshape(_GRID, _GRID), rasterized=True)
         axes.plot(*points.T, ".", color="black", markersize=0.6, alpha=0.35)

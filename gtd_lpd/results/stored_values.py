@@ -28,6 +28,7 @@ def stored(function: ValueFunction, arrays: dict[str, Any]) -> dict[str, Any]:
     """Add the function's arrays to these, and return the rest of it for the header."""
     encoder, q = function.encoder, function if isinstance(function, QFunction) else None
     arrays |= {name: getattr(function, name) for name in _ARRAYS}
+    arrays |= {"reach": function.reach} if function.reach.size else {}
     arrays["policy_table"] = q.policy_table if q else np.zeros((0, 0))
     return {
         "layout": function.layout.to_json(),
@@ -44,6 +45,7 @@ def stored(function: ValueFunction, arrays: dict[str, Any]) -> dict[str, Any]:
 def restored(header: dict[str, Any], arrays: dict[str, Any]) -> ValueFunction:
     """Undo `stored`. The function has no features if they were the user's own."""
     parts: dict[str, Any] = {name: arrays[name] for name in _ARRAYS}
+    parts |= {"reach": arrays["reach"]} if "reach" in arrays else {}
     parts |= {"horizon": header["horizon"], "knots": tuple(header["knots"])}
     layout, state = Layout.from_json(header["layout"]), header["featurizer"]
     function = ValueFunction(layout, None, n_actions=header["n_actions"], **parts)
