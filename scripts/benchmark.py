@@ -97,13 +97,17 @@ def end_to_end() -> None:
     n_steps = 200_000
     evaluate = partial(gl.evaluate_policy, n_steps=n_steps, seed=0, features="tile", progress=False)
 
-    def ours(policy: Any) -> float:
-        return evaluate("MountainCar-v0", policy).start_value
+    def ours(policy: Any, **options: Any) -> float:
+        return evaluate("MountainCar-v0", policy, **options).start_value
 
     runs = {
         "hand-written script": (partial(by_hand, n_steps), 1),
         "policy function": (partial(ours, push), 3),
         "BatchPolicy": (partial(ours, gl.BatchPolicy(push_batch)), 3),
+        "BatchPolicy, with luck left in": (
+            partial(ours, gl.BatchPolicy(push_batch), variance_reduction=False),
+            3,
+        ),
     }
     # In turns, so that a slow spell of the machine falls on all of them.
     rounds = np.median([[timed(*run) for run in runs.values()] for _ in range(5)], axis=0)
