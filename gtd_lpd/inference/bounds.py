@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gtd_lpd._arrays import Array
+from gtd_lpd.inference.means import is_rate
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ def sign_bounds(outcomes: Array) -> tuple[float, float]:
     It keeps to their sign. A rate stays one, and a score that never varied may be at its limit.
     """
     least, most = float(outcomes.min()), float(outcomes.max())
-    if ((outcomes == 0) | (outcomes == 1)).all():
+    if is_rate(outcomes):
         return 0.0, 1.0
     if least == most and len(outcomes) > 1:
         return min(least, 0.0), max(most, 0.0)

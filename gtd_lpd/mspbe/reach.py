@@ -33,13 +33,14 @@ def reach_of(chain: Chain, horizon: int, gamma: float) -> Vector:
     kept = np.union1d(spread, chain.starts[: _KEPT // 10])
     flat = chain.states.reshape(-1, size)
     states, ages = flat[kept].astype(float), chain.ages[kept]
-    points, early = states / _scale(states), ages <= horizon // 2
+    scale = _scale(states)
+    points, early = states / scale, ages <= horizon // 2
     odd = np.searchsorted(chain.heads, kept, "right") % 2 == 1
     if not ((early & odd).any() and (early & ~odd).any()):
         return nothing
     gap = np.median(KDTree(points[early & odd]).query(points[early & ~odd])[0])
     radius = max(_GAPS * float(gap), _LEAST_RADIUS)
-    lasts = flat[cut[:_KEPT]] / _scale(states)
+    lasts = flat[cut[:_KEPT]] / scale
     if np.median(KDTree(points[early]).query(lasts)[0]) <= radius:
         return nothing
     earliest = np.array(

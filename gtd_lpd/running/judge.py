@@ -70,7 +70,8 @@ class Judging:
         _note_gaps(run.tally, goal.score)
         for text in self.correction.notes:
             note(text, None)
-        outcomes = outcomes_of(run.tally) if len(tally) else {}
+        episodes = outcomes_of(run.tally)
+        outcomes = episodes if len(tally) else {}
         scores = {
             name: self._score(name, each[self.first :], run) for name, each in outcomes.items()
         }
@@ -92,7 +93,6 @@ class Judging:
             from gtd_lpd.results.assess import assess
 
             result = assess(outcome, settings, notes)
-        episodes = outcomes_of(run.tally)
         episodes |= {name: each for name, each in run.tally.columns.items() if name == "seed"}
         return Judged(with_scores(result, scores, episodes, goal.level), scores)
 
